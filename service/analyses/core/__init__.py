@@ -1,0 +1,1 @@
+"""What all analyses share: the declaration, common fields, and the context they run in."""

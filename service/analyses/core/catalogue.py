@@ -1,0 +1,64 @@
+"""Every analysis, and the one way to run one."""
+
+import importlib
+import pkgutil
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+import service.analyses
+from service.analyses.core.context import Context, Environment
+from service.analyses.core.declaration import Analysis
+from service.analyses.core.requests import Request
+from service.analyses.core.results import caveats
+from service.analyses.core.validation import explain
+
+
+@cache
+def analyses() -> Mapping[str, Analysis[Any]]:
+    """The `ANALYSIS` of each module of `service.analyses`, by name, with `fit` first."""
+    modules = [
+        importlib.import_module(f"service.analyses.{found.name}")
+        for found in pkgutil.iter_modules(service.analyses.__path__)
+    ]
+    declared = [module.ANALYSIS for module in modules if hasattr(module, "ANALYSIS")]
+    return {item.name: item for item in sorted(declared, key=lambda item: item.name != "fit")}
+
+
+def validate(analysis: Analysis[Any], body: object, prefix: str = "") -> Request:
+    try:
+        request: Request = analysis.request.model_validate(body)
+    except ValidationError as error:
+        raise explain(error, analysis.request, prefix) from None
+    return request
+
+
+class Call:
+    """One request to one analysis: validated when made, then `check`ed, then `run`."""
+
+    def __init__(
+        self, analysis: Analysis[Any], body: object, environment: Environment | None = None
+    ) -> None:
+        self.analysis = analysis
+        self.request = validate(analysis, body)
+        self.context = Context(self.request, environment or Environment())
+        self._seconds: float | None = None
+
+    def check(self) -> float:
+        """Refuse what is invalid, without the work. Returns a guess at the work's seconds."""
+        if self._seconds is None:
+            with np.errstate(all="ignore"):
+                self._seconds = self.analysis.check(self.request, self.context)
+        return self._seconds
+
+    def run(self) -> dict[str, Any]:
+        self.check()
+        # Overflow and 0/0 are expected in tails; they become null or a warning, never a log line.
+        with np.errstate(all="ignore"):
+            result = dict(self.analysis.run(self.request, self.context))
+        shared = caveats(self.context.notices)
+        result["warnings"] = shared + [own for own in result["warnings"] if own not in shared]
+        return result

@@ -1,0 +1,235 @@
+"""What an analysis works on: the request's data and model, each made once and only when asked."""
+
+import secrets
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Protocol
+
+from service.analyses.core.requests import Request
+from service.data import Dataset
+from service.engine.chunks import Runner, run_here
+from service.engine.errors import InputError, Notice, RowError, quoted
+from service.engine.glm.model import GlmModel
+from service.engine.glm.problem import GlmProblem
+from service.engine.limits import DEFAULT_LIMITS, Limits
+from service.engine.model import Model, ModelSpec, Problem, unsupported
+from service.engine.sample import require_finite
+from service.engine.table import Column, ColumnType, Needs, Table
+
+
+@dataclass(frozen=True)
+class SavedModel:
+    """All that a stored model consists of."""
+
+    model: Model
+    wald_model: Model
+    """`model` with the covariance that its request asked for; the same object by default."""
+    types: Mapping[str, ColumnType]
+    """How the model's columns were read."""
+    notices: tuple[Notice, ...]
+    """Warnings about the data, which the model itself does not hold."""
+    dataset: Callable[[], Dataset]
+    """Loads the data. Predicting new rows never calls it."""
+
+
+class Library(Protocol):
+    """The stored things that one caller may use. An unknown id raises `InputError`."""
+
+    def dataset(self, dataset_id: str) -> Dataset: ...
+
+    def model(self, model_id: str) -> SavedModel: ...
+
+
+@dataclass(frozen=True)
+class Environment:
+    """What differs between a direct call, a job and the command line."""
+
+    limits: Limits = DEFAULT_LIMITS
+    library: Library | None = None
+    runner: Runner = field(default=run_here)
+    seed: int | None = None
+    """Used when the request has none. A job fixes it at submission, so that it survives restarts."""
+
+
+class Context:
+    def __init__(self, request: Request, environment: Environment) -> None:
+        self.request = request
+        self.environment = environment
+        self.limits = environment.limits
+        self.runner = environment.runner
+        self.notices: list[Notice] = []
+        """Warnings about the data and the fit, which are added to the result."""
+        self._check_sources()
+
+    def _check_sources(self) -> None:
+        given = {
+            name
+            for name in ("data", "dataset_id", "model", "models", "model_id")
+            if self.request.option(name) is not None
+        }
+        conflicts = [("data", "dataset_id"), ("model", "models")]
+        conflicts += [("model_id", name) for name in ("data", "dataset_id", "model", "models")]
+        for first, second in conflicts:
+            if first in given and second in given:
+                detail = f"Send either '{first}' or '{second}', not both."
+                raise InputError("conflicting_fields", detail, second)
+        if "model_id" in given and self.request.types:
+            detail = "A stored model reads data with its training types; leave out 'types'."
+            raise InputError("conflicting_fields", detail, "types")
+
+    def note(self, notices: Sequence[Notice]) -> None:
+        self.notices.extend(notice for notice in notices if notice not in self.notices)
+
+    def _library(self, name: str) -> Library:
+        if self.environment.library is None:
+            raise InputError("no_store", f"'{name}' needs a running service.", name)
+        return self.environment.library
+
+    @cached_property
+    def seed(self) -> int:
+        """The request's seed, or the one drawn for it. Put it in the result."""
+        for seed in (self.request.option("seed"), self.environment.seed):
+            if seed is not None:
+                return int(seed)
+        return secrets.randbelow(2**31)
+
+    @cached_property
+    def saved(self) -> SavedModel | None:
+        model_id = self.request.option("model_id")
+        return None if model_id is None else self._library("model_id").model(model_id)
+
+    @cached_property
+    def dataset(self) -> Dataset:
+        if self.saved is not None:
+            return self.saved.dataset()
+        if self.request.dataset_id is not None:
+            return self._library("dataset_id").dataset(self.request.dataset_id)
+        if self.request.data is None:
+            raise InputError("missing_field", "Send 'data', or a 'dataset_id'.", "data")
+        return self.request.data
+
+    def read(self, needs: Needs) -> Table:
+        """These columns of the data, with all of its rows."""
+        types = self.request.types if self.saved is None else self.saved.types
+        table, notices = self.dataset.table(needs, types)
+        self.note(notices)
+        return table
+
+    @cached_property
+    def spec(self) -> ModelSpec:
+        if self.saved is not None:
+            return self.saved.model.spec
+        spec: ModelSpec | None = self.request.option("model")
+        if spec is None:
+            raise InputError("missing_field", "Send 'model', or a 'model_id'.", "model")
+        return spec
+
+    def table_for(self, spec: ModelSpec) -> Table:
+        """The columns that a model reads, in the data's order, with all rows."""
+        table = self.read(spec.needs(self.dataset.names, self.limits))
+        for option in ("levels", "contrasts"):
+            for name in getattr(spec, option):
+                self.dataset.require(name, f"model.{option}")
+        return table
+
+    @cached_property
+    def table(self) -> Table:
+        return self.table_for(self.spec)
+
+    def prepare(self, spec: ModelSpec) -> Problem:
+        """A problem for a model other than the request's own, on the same data."""
+        problem = spec.prepare(self.table_for(spec), self.limits)
+        self.note(problem.sample.notices)
+        return problem
+
+    @cached_property
+    def problem(self) -> Problem:
+        problem = self.spec.prepare(self.table, self.limits)
+        self.note(problem.sample.notices)
+        return problem
+
+    @cached_property
+    def model(self) -> Model:
+        """The fitted model. Asking for it puts its warnings in the result."""
+        model = self.problem.fit() if self.saved is None else self.saved.model
+        self.note((*(self.saved.notices if self.saved else ()), *model.notices))
+        return model
+
+    def glm_problem(self, what: str) -> GlmProblem:
+        """The problem, for an analysis (`what`) that only a plain GLM has."""
+        if not isinstance(self.problem, GlmProblem):
+            if self.spec.type == "glm":
+                detail = f"{what} does not apply to a penalised fit; leave out 'penalty'."
+                raise InputError("unsupported", detail, "model.penalty")
+            raise unsupported(what, self.spec)
+        return self.problem
+
+    def glm(self, what: str) -> tuple[GlmProblem, GlmModel]:
+        problem = self.glm_problem(what)
+        assert isinstance(self.model, GlmModel)
+        return problem, self.model
+
+    @cached_property
+    def wald_model(self) -> Model:
+        """The model with the covariance that a `WaldRequest` asks for; else `model` itself."""
+        kind, cluster = self.request.option("covariance"), self.request.option("cluster")
+        if "covariance" not in type(self.request).model_fields:
+            cluster = None
+        model = self.model
+        if kind is None and cluster is None:
+            return model if self.saved is None else self.saved.wald_model
+        if kind == "model":
+            if cluster is not None:
+                detail = "'cluster' needs a sandwich 'covariance', HC0 to HC3."
+                raise InputError("conflicting_fields", detail, "covariance")
+            return model
+        codes = None
+        if cluster is not None:
+            codes = self.sample_column(cluster, "cluster").categorical().compact().codes
+        return replace(model, covariance_root=self.problem.robust_root(model, kind or "HC0", codes))
+
+    def sample_column(self, name: str, field: str, problem: Problem | None = None) -> Column:
+        """A column of labels, named by the request's `field`, for the rows that are fitted."""
+        fitted = (problem or self.problem).sample.table
+        column = self.read(Needs.of("category", **{field: name})).column(name)
+        if fitted.origin is not None:
+            column = column.take(fitted.origin)
+        if column.missing is not None:
+            detail = (
+                f"Column {quoted(name)} ('{field}') is missing in row {{row}}. Fill it in, or "
+                "remove the row."
+            )
+            raise RowError(
+                "missing_value", detail, fitted.row_number(column.missing.argmax()), field
+            )
+        return column
+
+    @cached_property
+    def types(self) -> Mapping[str, ColumnType]:
+        """How the model's columns were read."""
+        if self.saved is not None:
+            return self.saved.types
+        return {name: column.type for name, column in self.table.columns.items()}
+
+    def new_table(self, data: Dataset, *, with_response: bool = False) -> Table:
+        """New rows, read with the training types. They may have missing values."""
+        columns = tuple(self.types) if with_response else self.model.inputs
+        needs = Needs(columns, fields=dict.fromkeys(columns, "new_data"))
+        table, _ = data.table(needs, {name: self.types[name] for name in columns})
+        require_finite(table, columns, "new_data")
+        return table
+
+    def to_save(self) -> SavedModel:
+        wald_model, dataset = self.wald_model, self.dataset
+        about_data = tuple(notice for notice in self.notices if notice.code == "column_type")
+        return SavedModel(self.model, wald_model, self.types, about_data, lambda: dataset)
+
+    def for_request(self, request: Request) -> "Context":
+        """A context for another analysis of the same fit, which is not made again."""
+        other = Context(request, self.environment)
+        for name in ("saved", "dataset", "spec", "table", "problem", "model"):
+            other.__dict__[name] = getattr(self, name)
+        if request.option("covariance") is None and request.option("cluster") is None:
+            other.wald_model = self.wald_model
+        return other

@@ -1,0 +1,106 @@
+"""The fields that requests have in common."""
+
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Union
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Discriminator,
+    Field,
+    PlainValidator,
+    Tag,
+    WithJsonSchema,
+)
+
+from service.data import Dataset, from_python
+from service.engine.model import ModelSpec
+from service.engine.model_types import MODEL_TYPES
+
+CONFIG = ConfigDict(
+    extra="forbid",
+    frozen=True,
+    allow_inf_nan=False,
+    use_attribute_docstrings=True,
+    defer_build=True,
+    protected_namespaces=(),
+    # A field whose name is a Python keyword is declared with a trailing underscore: `lambda_`.
+    alias_generator=lambda name: name.removesuffix("_"),
+)
+
+
+def _as_dataset(value: object) -> Dataset:
+    return value if isinstance(value, Dataset) else from_python(value)
+
+
+Data = Annotated[
+    Dataset,
+    PlainValidator(_as_dataset),
+    WithJsonSchema(
+        {
+            "anyOf": [
+                {"type": "object", "additionalProperties": True},
+                {"type": "array", "items": {"type": "object", "additionalProperties": True}},
+            ]
+        }
+    ),
+]
+"""A table in a request. It is read into arrays before validation, which only passes it on."""
+
+
+def _model_type(value: object) -> object:
+    kind = value.get("type", "glm") if isinstance(value, dict) else getattr(value, "type", "glm")
+    return kind if isinstance(kind, str) else None
+
+
+if TYPE_CHECKING:
+    AnyModel = ModelSpec
+else:
+    AnyModel = Annotated[
+        Union[*(Annotated[spec, Tag(name)] for name, spec in MODEL_TYPES.items()),]  # noqa: UP007
+        if len(MODEL_TYPES) > 1
+        else Annotated[MODEL_TYPES["glm"], Tag("glm")] | Annotated[None, Tag("none")],
+        Discriminator(
+            _model_type,
+            custom_error_type="model_type",
+            custom_error_message=f"'type' should be one of {', '.join(MODEL_TYPES)}",
+        ),
+    ]
+
+Level = Annotated[float, Field(gt=0, lt=1)]
+Seed = Annotated[int, Field(ge=0, lt=2**53)]
+
+
+class Options(BaseModel):
+    """An object nested in a request."""
+
+    model_config = CONFIG
+
+
+class Request(Options):
+    data: Data | None = None
+    """The table: columns, records, or pandas' `split` or default JSON. `null` is missing."""
+    dataset_id: str | None = None
+    """A stored dataset, in place of `data`."""
+    types: dict[str, Literal["number", "category", "boolean"]] = Field(default_factory=dict)
+    """How to read a column whose type is ambiguous."""
+    level: Level = 0.95
+    """The confidence level of intervals."""
+
+    def option(self, name: str) -> Any:
+        """A field that only some kinds of request have, or None."""
+        return self.__dict__.get(name)
+
+
+class ModelRequest(Request):
+    model: AnyModel | None = None
+    """The model to fit."""
+    model_id: str | None = None
+    """A stored model, in place of `model` and the data."""
+
+
+class WaldRequest(ModelRequest):
+    covariance: Literal["model", "HC0", "HC1", "HC2", "HC3"] | None = None
+    """The covariance behind standard errors and Wald tests. The default is `model`, `HC0` with a
+    `cluster`, or what a stored model was fitted with."""
+    cluster: str | None = None
+    """A column whose groups of rows may be correlated."""

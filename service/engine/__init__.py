@@ -1,0 +1,1 @@
+"""Stateless numerics: arrays in, frozen results out."""

@@ -1,0 +1,1 @@
+"""Residuals, influence, goodness of fit and ROC curves."""

@@ -1,0 +1,1 @@
+"""Generalized linear models: links, families, the iteration and its linear algebra."""

@@ -1,0 +1,1 @@
+"""Tests, intervals, covariances and effects."""
