@@ -1,0 +1,240 @@
+"""Parsing JSON so that long arrays of numbers never become Python objects.
+
+simdjson reads what is strictly valid. Anything else goes to the standard library, which also takes
+`NaN`, `Infinity` and integers of any size, and says where an error is.
+"""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import simdjson
+
+from service.data.columns import Unusable, all_exact, of_list
+from service.data.dataset import Dataset
+from service.data.shapes import Ready, from_python
+from service.engine.errors import InputError, quoted
+from service.engine.limits import DEFAULT_LIMITS, Limits
+from service.engine.table import Numeric
+
+_TABLES = ("data", "new_data")
+_MOST_KEYS = 10_000
+"""simdjson finds a key by a linear search, so wider objects are converted whole."""
+
+_BYTES_PER_VALUE = {"arrays": 32, "objects": 100}
+_SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
+_CONTAINERS = frozenset({list, dict})
+
+
+class _NotStrict(Exception):
+    """The quick parser cannot vouch for this text."""
+
+
+def parse_request(body: bytes, limits: Limits = DEFAULT_LIMITS) -> dict[str, object]:
+    """A request's fields, with `data` and `new_data` as Datasets."""
+    try:
+        return _parse_request_quickly(body, limits)
+    except _NotStrict:
+        return parse_request_plainly(body, limits)
+
+
+def parse_request_plainly(body: bytes, limits: Limits = DEFAULT_LIMITS) -> dict[str, object]:
+    request = load_plainly(body, limits)
+    if not isinstance(request, dict):
+        raise InputError("invalid_field", "The body must be a JSON object.")
+    for name, value in request.items():
+        if name in _TABLES and value is not None:
+            request[name] = _table(value, name, 1, limits)
+        else:
+            _require_depth(value, 1, limits)
+    return request
+
+
+def _parse_request_quickly(body: bytes, limits: Limits) -> dict[str, object]:
+    document = _Document(body, limits)
+    if not isinstance(document.root, simdjson.Object):
+        raise _NotStrict
+    request: dict[str, object] = {}
+    for name in _keys(document.root):
+        value = document.root[name]
+        if name in _TABLES and value is not None:
+            request[name] = _table(document.table(value), name, 1, limits)
+        else:
+            request[name] = document.option(value, 1)
+    return request
+
+
+def parse_table(content: bytes, limits: Limits) -> Dataset:
+    """A JSON document that is itself a table."""
+    try:
+        document = _Document(content, limits)
+        value = document.table(document.root)
+    except _NotStrict:
+        value = load_plainly(content, limits)
+    if isinstance(value, dict) and len(value) == 1 and _is_wrapped_table(*value.values()):
+        (value,) = value.values()
+    return _table(value, None, 0, limits)
+
+
+def _is_wrapped_table(value: object) -> bool:
+    """As in `{"data": [records]}` or `{"data": {columns}}`."""
+    if isinstance(value, list):
+        return bool(value) and isinstance(value[0], dict)
+    return isinstance(value, dict) and any(type(item) in _CONTAINERS for item in value.values())
+
+
+def _table(value: object, field: str | None, depth: int, limits: Limits) -> Dataset:
+    try:
+        dataset = from_python(value, limits)
+    except InputError as error:
+        raise InputError(error.code, error.detail, field) from None
+    if any(isinstance(source, Unusable) for source in dataset.sources.values()):
+        _require_depth(value, depth, limits)
+    return dataset
+
+
+def _keys(value: Any) -> list[str]:
+    keys = list(value.keys())
+    if len(keys) > _MOST_KEYS or len(set(keys)) < len(keys):
+        raise _NotStrict
+    return keys
+
+
+class _Document:
+    def __init__(self, content: bytes, limits: Limits) -> None:
+        self.content = content
+        self.limits = limits
+        _require_memory(content, "arrays", limits)
+        try:
+            self.root: Any = simdjson.Parser().parse(content)
+        except (ValueError, RuntimeError):
+            raise _NotStrict from None
+
+    def option(self, value: Any, depth: int) -> object:
+        if isinstance(value, simdjson.Object):
+            if depth >= self.limits.json_depth:
+                raise _too_deep(self.limits)
+            return {key: self.option(value[key], depth + 1) for key in _keys(value)}
+        if isinstance(value, simdjson.Array):
+            value = self.objects(value)
+            _require_depth(value, depth, self.limits)
+        return value
+
+    def table(self, value: Any) -> object:
+        """What `from_python` takes, with columns read one at a time where the shape allows."""
+        if not isinstance(value, simdjson.Object):
+            return self.objects(value)
+        columns = {name: value[name] for name in _keys(value)}
+        flat = all(isinstance(column, simdjson.Array) for column in columns.values())
+        if flat and not ("data" in columns and ("columns" in columns or len(columns) == 1)):
+            read: Callable[[Any], object] = _column if _is_flat(self.content) else self.objects
+            return {name: read(column) for name, column in columns.items()}
+        return {name: self.objects(column) for name, column in columns.items()}
+
+    def objects(self, value: Any) -> object:
+        """As Python objects. A repeated key, which would silently lose a cell, is noticed."""
+        if not isinstance(value, simdjson.Object | simdjson.Array):
+            return value
+        if len(value) > 1000:
+            _require_memory(self.content, "objects", self.limits)
+        if isinstance(value, simdjson.Object):
+            mapping = value.as_dict()
+            if len(mapping) != len(value):
+                raise _NotStrict
+            return mapping
+        items: list[Any] = value.as_list()
+        records = bool(items) and set(map(type, items)) == {dict}
+        if records and sum(map(len, items)) != sum(map(len, value)):  # type: ignore[arg-type]
+            raise _NotStrict
+        return items
+
+
+def _column(array: Any) -> object:
+    try:
+        values = np.frombuffer(array.as_buffer(of_type="d"))
+    except (TypeError, ValueError):
+        pass
+    else:
+        if all_exact(values):
+            return Ready(Numeric(values), len(values))
+    cells = array.as_list()
+    source = of_list(cells)
+    return cells if isinstance(source, Unusable) else Ready(source, len(cells))
+
+
+def _is_flat(content: bytes) -> bool:
+    """Whether surely no array is an item of another, which `as_buffer` would flatten silently."""
+    at = -1
+    for _ in range(4 * _MOST_KEYS):
+        at = content.find(b"[", at + 1)
+        if at < 0:
+            return True
+        if content[max(at - 32, 0) : at].rstrip()[-1:] in (b"", b",", b"["):
+            return False
+    return False
+
+
+def _require_memory(content: bytes, form: str, limits: Limits) -> None:
+    cost = _BYTES_PER_VALUE[form]
+    if len(content) * (cost + 2) > limits.memory_bytes:
+        values = sum(map(content.count, (b",", b"[", b"{")))
+        limits.require_memory(2 * len(content) + cost * values, "Parsing this JSON")
+
+
+def load_plainly(content: bytes, limits: Limits) -> Any:
+    _require_memory(content, "objects", limits)
+    try:
+        text = content.decode(json.detect_encoding(content))
+        value = json.loads(text, object_pairs_hook=_object)
+        if _SURROGATE.search(text):
+            json.dumps(value, ensure_ascii=False).encode()
+    except InputError:
+        raise
+    except RecursionError:
+        raise _too_deep(limits) from None
+    except ValueError as error:
+        raise InputError("invalid_json", f"The JSON is not valid: {_fault(error)}.") from None
+    return value
+
+
+def _fault(error: ValueError) -> str:
+    if isinstance(error, json.JSONDecodeError):
+        if not error.doc.strip():
+            return "it is empty"
+        what = error.msg.removesuffix(" at").removesuffix(" starting")
+        where = f"line {error.lineno}, column {error.colno} (position {error.pos})"
+        return f"{what[0].lower()}{what[1:]} at {where}"
+    if isinstance(error, UnicodeDecodeError):
+        return f"byte {error.start} is not {error.encoding.upper()}. Encode the text as UTF-8"
+    if isinstance(error, UnicodeEncodeError):
+        return f"the escape {error.object[error.start]!a} is only half of a surrogate pair"
+    return "a number has thousands of digits"
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    value = dict(pairs)
+    if len(value) < len(pairs):
+        key = Counter(key for key, _ in pairs).most_common(1)[0][0]
+        shown = quoted(key.encode(errors="backslashreplace").decode())
+        detail = f"The key {shown} appears twice in one JSON object. Rename or remove one."
+        raise InputError("duplicate_key", detail)
+    return value
+
+
+def _require_depth(value: object, depth: int, limits: Limits) -> None:
+    """`depth` is the number of arrays and objects around the value."""
+    level: list[Any] = [value] if type(value) in _CONTAINERS else []
+    while level:
+        depth += 1
+        if depth > limits.json_depth:
+            raise _too_deep(limits)
+        inner = (item.values() if type(item) is dict else item for item in level)
+        level = [item for items in inner for item in items if type(item) in _CONTAINERS]
+
+
+def _too_deep(limits: Limits) -> InputError:
+    detail = f"The JSON is nested more than {limits.json_depth} deep (GLM_MAX_JSON_DEPTH)."
+    return InputError("too_deep", detail)

@@ -1,0 +1,294 @@
+"""Deciding the type of a column for one request."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from service.data.cells import (
+    BLANKS,
+    BOOLEANS,
+    DECLARED_BOOLEANS,
+    EXACT_INTEGERS,
+    MARKERS,
+    DecimalMark,
+    Spelling,
+    spell_dates,
+    spell_numbers,
+)
+from service.data.columns import Source, Text, Unusable
+from service.engine.arrays import BoolArray, FloatArray
+from service.engine.errors import InputError, RowError, listing, quoted
+from service.engine.table import Categorical, Column, ColumnType, Numeric, number_label
+
+_FEW_LEVELS = 20
+"""More distinct numbers than this are taken for measurements, not for the labels of a scale."""
+
+_MEASUREMENT = re.compile(r"[-+<>~(]?\W?\d")
+
+
+@dataclass(frozen=True)
+class Ask:
+    """What a request says of one column, and what the rest of the data suggests."""
+
+    name: str
+    field: str
+    declared: ColumnType | None
+    use: ColumnType | None
+    """`number` or `category`, where only that makes sense."""
+    data_has_numbers: bool
+    data_decimal: Callable[[], DecimalMark | None]
+
+    def setting(self, kind: ColumnType) -> str:
+        return f"""'types': {{"{self.name[:80]}": "{kind}"}}"""
+
+    def refuse(self, code: str, holds: str, row: int | np.integer, advice: str) -> RowError:
+        return RowError(
+            code,
+            f"Column {quoted(self.name)} holds {holds} in row {{row}}{advice}",
+            int(row),
+            self.field,
+        )
+
+
+@dataclass(frozen=True)
+class Reading:
+    column: Column
+    doubt: str | None = None
+    """The message of a `column_type` warning."""
+    notes: tuple[str, ...] = ()
+    exact: bool = True
+    """False if doubles cannot tell all of the column's integers apart."""
+
+
+def read_column(source: Source, ask: Ask) -> Reading:
+    if isinstance(source, Text):
+        return _TextReader(source, ask).read()
+    if isinstance(source, Unusable):
+        advice = ". A cell must be a number, a string, a boolean or null."
+        raise ask.refuse("invalid_cell", source.holds, source.row, advice)
+    if ask.declared in (None, source.type):
+        return Reading(source)
+    if ask.declared == "category":
+        return Reading(replace(source.categorical(), boolean=False).compact())
+    if isinstance(source, Categorical):
+        return Reading(Numeric(np.where(source.codes < 0, np.nan, source.codes)))
+    return Reading(_booleans_of_numbers(source.values, ask))
+
+
+def _not_boolean(cell: str, row: int | np.integer, ask: Ask) -> RowError:
+    advice = ", but is read as booleans. Use true and false, or 1 and 0."
+    return ask.refuse("not_boolean", quoted(cell), row, advice)
+
+
+def _booleans_of_numbers(values: FloatArray, ask: Ask) -> Categorical:
+    missing = np.isnan(values)
+    wrong = ~missing & (values != 0) & (values != 1)
+    if wrong.any():
+        raise _not_boolean(number_label(float(values[wrong.argmax()])), wrong.argmax(), ask)
+    return Categorical.of_booleans(np.where(missing, -1, values).astype(np.int32))
+
+
+def spelling_notes(spelling: Spelling) -> tuple[str, ...]:
+    notes = {
+        "The decimal mark is a comma.": spelling.decimal == "," and spelling.fraction,
+        "Thousands separators were removed.": spelling.grouped,
+        "Percentages were divided by 100.": spelling.unit == "%",
+        f"The sign {spelling.unit} was removed.": spelling.unit not in ("", "%"),
+    }
+    return tuple(note for note, applies in notes.items() if applies)
+
+
+class _TextReader:
+    """Works on the distinct cells, and touches the rows only to hand out the result."""
+
+    def __init__(self, text: Text, ask: Ask) -> None:
+        self.text = text
+        self.ask = ask
+        self.marker = np.array([cell in MARKERS for cell in text.cells], dtype=bool)
+        self.spelling = text.spelling
+        self.unsettled = False
+        if self.spelling.doubtful is not None and text.decimal is None:
+            mark = ask.data_decimal()
+            if mark == ",":
+                self.spelling = spell_numbers(text.cells[text.native :], mark)
+            self.unsettled = mark is None and "," in (self.spelling.doubtful or "")
+        native = [float(cell) for cell in text.cells[: text.native]]
+        self.values: FloatArray = np.concatenate([native, self.spelling.values])
+        self.number: BoolArray = ~np.isnan(self.values)
+        self.word: BoolArray = ~self.number & ~self.marker
+
+    def read(self) -> Reading:
+        ask = self.ask
+        if ask.declared == "category":
+            return Reading(self.categories())
+        if ask.declared == "boolean":
+            return Reading(self.booleans(DECLARED_BOOLEANS))
+        if self.is_boolean:
+            column = self.booleans(BOOLEANS)
+            return read_column(column, ask)
+        if ask.declared == "number":
+            return self.numbers()
+        if ask.use == "number":
+            return self.doubted(self.numbers(), "the model needs a number there")
+        if ask.use == "category" or self.text.origin in ("factor", "ordered"):
+            return self.words() if self.word.any() else self.labels()
+        if not self.word.any():
+            return self.numbers_or_codes()
+        if self.mostly_numbers():
+            raise self.not_numeric()
+        return self.words()
+
+    @cached_property
+    def is_boolean(self) -> bool:
+        if self.number.any() or not self.word.any() or self.text.origin == "ordered":
+            return False
+        return all(cell in MARKERS or cell.lower() in BOOLEANS for cell in self.text.cells)
+
+    @cached_property
+    def dates(self) -> FloatArray | None:
+        return spell_dates(self.text.cells) if self.word.any() else None
+
+    @cached_property
+    def long(self) -> bool:
+        huge = np.flatnonzero(np.abs(self.values) >= EXACT_INTEGERS)
+        return any(self.text.cells[index].lstrip("+-").isdigit() for index in huge)
+
+    def labels(self) -> Reading:
+        """Numbers that serve as categories. They stay numbers if new data would be read so."""
+        spelling, text = self.spelling, self.text
+        plain = not (spelling.leading_zero or self.long or self.unsettled or spelling.unit)
+        if plain and (text.origin == "bare" or (text.origin == "string" and spelling.fraction)):
+            return self.numbers()
+        return Reading(self.categories())
+
+    def numbers_or_codes(self) -> Reading:
+        """Every cell spells a number or is missing."""
+        spelling, bare = self.spelling, self.text.origin == "bare"
+        if spelling.fraction or self.unsettled or not self.number.any():
+            return self.doubted(self.numbers(), "one has a fraction")
+        if spelling.leading_zero:
+            return self.doubted(Reading(self.categories()), "one has a leading zero")
+        if self.long and not bare:
+            return self.doubted(Reading(self.categories()), "one is too long for a double")
+        if bare or not self.ask.data_has_numbers:
+            return self.doubted(self.numbers(), "the data holds no other numbers")
+        return self.doubted(Reading(self.categories()), "the data sends other numbers unquoted")
+
+    def doubted(self, reading: Reading, reason: str) -> Reading:
+        as_numbers = isinstance(reading.column, Numeric)
+        certain = as_numbers and self.text.origin == "bare" and self.spelling.unit != "%"
+        if certain or not self.number.any():
+            return reading
+        name = quoted(self.ask.name)
+        doubt = (
+            f"Column {name} holds text that spells numbers. It was read as "
+            f"{'numbers' if as_numbers else 'categories'}, because {reason}. "
+            + "".join(f"{note} " for note in reading.notes)
+            + f'Settle it with {self.ask.setting("number")} or "category".'
+        )
+        return replace(reading, doubt=doubt)
+
+    def mostly_numbers(self) -> bool:
+        """Whether the words are strays in a column of numbers."""
+        distinct, counts = int(self.number.sum()), self.text.counts
+        if distinct > max(_FEW_LEVELS, int(self.word.sum())):
+            return True
+        if counts[self.number].sum() < counts[self.word].sum() or self.spelling.leading_zero:
+            return False
+        # Quoted on purpose, "0", "1", "2" and "3+" are the labels of a scale.
+        quoted_on_purpose = self.text.origin == "string" and self.ask.data_has_numbers
+        return self.spelling.fraction or not quoted_on_purpose
+
+    def first(self, which: BoolArray) -> tuple[str, int] | None:
+        """The first row whose cell is one of these, with that cell."""
+        rows = np.append(which, False)[self.text.codes]
+        if not rows.any():
+            return None
+        row = int(rows.argmax())
+        return self.text.cells[self.text.codes[row]], row
+
+    def not_numeric(self) -> InputError:
+        cell, row = self.first(self.word) or ("", 0)
+        advice = ", where a number is expected. Correct the cell, or make it missing (null)"
+        if self.ask.declared is None and self.ask.use is None:
+            advice += f"; if the column holds categories, send {self.ask.setting('category')}"
+        return self.ask.refuse("not_numeric", f"the text {quoted(cell)}", row, advice + ".")
+
+    def numbers(self) -> Reading:
+        if self.dates is not None:
+            days = Numeric(np.append(self.dates, np.nan)[self.text.codes])
+            note = f"The dates of {quoted(self.ask.name)} were read as days since 1970-01-01."
+            return Reading(days, None if self.ask.declared else note)
+        if self.text.counts[self.word].any():
+            raise self.not_numeric()
+        if self.unsettled:
+            cell, row = self.first(np.array(["," in cell for cell in self.text.cells])) or ("", 0)
+            advice = (
+                ", where the comma may mark decimals or thousands. Upload the data with the "
+                "option 'decimal' set to ',' or '.', or send plain numbers."
+            )
+            raise self.ask.refuse("ambiguous_number", quoted(cell), row, advice)
+        column = Numeric(np.append(self.values, np.nan)[self.text.codes])
+        notes = spelling_notes(self.spelling)
+        if self.long:
+            notes += ("Integers past 2^53 are rounded as numbers, and exact as categories.",)
+        return Reading(column, notes=notes, exact=not self.long)
+
+    def booleans(self, spellings: Mapping[str, int]) -> Categorical:
+        cells = self.text.cells
+        codes = np.array([spellings.get(cell.lower(), -1) for cell in cells], dtype=np.int32)
+        codes[self.values == 0], codes[self.values == 1] = 0, 1
+        wrong = self.first((codes < 0) & ~self.marker)
+        if wrong is not None:
+            raise _not_boolean(*wrong, self.ask)
+        return Categorical.of_booleans(np.append(codes, -1)[self.text.codes])
+
+    def categories(self) -> Categorical:
+        text = self.text
+        numeric = self.number.any() and not self.word.any()
+        declared = text.origin in ("factor", "ordered") and not numeric
+        missing = MARKERS if (numeric or self.dates is not None) and not declared else BLANKS
+        used = zip(text.cells, self.values.tolist(), text.counts.tolist(), strict=True)
+        value_of = {cell: value for cell, value, count in used if count and cell not in missing}
+        levels = list(value_of)
+        if text.origin != "ordered":
+            levels.sort()
+            if numeric:
+                levels.sort(key=value_of.__getitem__)
+        index = {level: code for code, level in enumerate(levels)}
+        recode = np.array([*(index.get(cell, -1) for cell in text.cells), -1], dtype=np.int32)
+        return Categorical(recode[text.codes], tuple(levels))
+
+    def words(self) -> Reading:
+        column = self.categories()
+        if self.text.origin in ("factor", "ordered"):
+            return Reading(column)
+        kept = [quoted(level) for level in column.levels if level in MARKERS]
+        doubt = None if self.ask.use == "category" else self.suspicion(column)
+        if kept and doubt is None:
+            doubt = (
+                f"keeps {listing(kept)} as a category. If that means a missing value, send null, "
+                "or upload the data with the option 'missing'. Otherwise confirm it with "
+                f"{self.ask.setting('category')}."
+            )
+        return Reading(column, doubt and f"Column {quoted(self.ask.name)} {doubt}")
+
+    def suspicion(self, column: Categorical) -> str | None:
+        """Why the caller may not have meant these words as categories."""
+        read = f"and was read as {len(column.levels):,} categories."
+        if self.dates is not None:
+            return (
+                f"holds dates, {read} For days since 1970-01-01, send {self.ask.setting('number')}."
+            )
+        confirm = f"Correct the cells, or confirm it with {self.ask.setting('category')}."
+        counts = self.text.counts
+        if self.text.native or counts[self.number].sum() >= counts[self.word].sum():
+            word = self.first(self.word) or ("", 0)
+            return f"mixes numbers with text such as {quoted(word[0])}, {read} {confirm}"
+        levels = column.levels
+        if len(levels) > _FEW_LEVELS and all(map(_MEASUREMENT.match, levels[:_FEW_LEVELS])):
+            return f"holds text such as {quoted(levels[0])}, {read} {confirm}"
+        return None

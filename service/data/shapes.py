@@ -1,0 +1,195 @@
+"""Tables as JSON and Python hold them: columns, records, and pandas' forms."""
+
+import sys
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+
+from service.data.columns import Source, Text, of_array, of_factor, of_list
+from service.data.dataset import Dataset, require_size
+from service.engine.errors import InputError, quoted
+from service.engine.limits import DEFAULT_LIMITS, Limits
+
+_SHAPES = 'Send columns ({"x": [1, 2]}) or records ([{"x": 1}, {"x": 2}]).'
+_SPARSE_CELLS = 10**7
+
+
+@dataclass(frozen=True)
+class Ready:
+    """A column that a parser has already read."""
+
+    source: Source
+    length: int
+
+    def __len__(self) -> int:
+        return self.length
+
+
+def from_python(value: object, limits: Limits = DEFAULT_LIMITS) -> Dataset:
+    """Columns, records, pandas' JSON forms or a DataFrame. Arrays of doubles are not copied."""
+    if isinstance(value, Dataset):
+        return value
+    if isinstance(value, Mapping):
+        dataset = _of_mapping(value, limits)
+    elif isinstance(value, list | tuple):
+        dataset = _of_records(value, limits)
+    elif _is_pandas(value, "DataFrame"):
+        dataset = of_columns(list(value.items()), limits)  # type: ignore[attr-defined]
+    else:
+        raise InputError("invalid_data", f"The data is not a table. {_SHAPES}")
+    _require_unicode(dataset)
+    return dataset
+
+
+def _is_pandas(value: object, *classes: str) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and any(isinstance(value, getattr(pandas, name)) for name in classes)
+
+
+def _is_column(value: object) -> bool:
+    if isinstance(value, Ready | list | tuple | range):
+        return True
+    if isinstance(value, np.ndarray):
+        return value.ndim > 0
+    return _is_pandas(value, "Series", "Categorical", "Index")
+
+
+def _of_mapping(data: Mapping[Any, Any], limits: Limits) -> Dataset:
+    rows = data.get("data")
+    if isinstance(rows, list):
+        if isinstance(data.get("schema"), dict) and len(data) == 2:
+            return _of_records(rows, limits)
+        is_split = isinstance(data.get("columns"), list) and set(data) <= {
+            "columns",
+            "index",
+            "data",
+        }
+        if is_split and (isinstance(rows[0], list) if rows else data["columns"]):
+            return _of_split(data["columns"], rows, limits)
+    odd = [name for name, column in data.items() if not _is_column(column)]
+    if not odd:
+        return of_columns(list(data.items()), limits)
+    if all(isinstance(column, Mapping) for column in data.values()):
+        return _of_labelled(data, limits)
+    if len(odd) == len(data):
+        return _of_records([data], limits)
+    detail = f"Column {quoted(_name(odd[0]))} is not an array, as the others are. {_SHAPES}"
+    raise InputError("invalid_data", detail)
+
+
+def _of_split(names: list[Any], rows: list[Any], limits: Limits) -> Dataset:
+    require_size(len(rows), len(names), limits)
+    for number, row in enumerate(rows):
+        if not isinstance(row, list) or len(row) != len(names):
+            detail = f"Row {number} must be an array of {len(names)} cells, one for each column."
+            raise InputError("unequal_lengths", detail)
+    columns = [(name, list(map(itemgetter(at), rows))) for at, name in enumerate(names)]
+    return of_columns(columns, limits)
+
+
+def _of_labelled(data: Mapping[Any, Mapping[Any, Any]], limits: Limits) -> Dataset:
+    """pandas' default JSON: each column maps the labels of rows to cells."""
+    labels = list(dict.fromkeys(chain.from_iterable(data.values())))
+    _require_dense(len(labels), len(data), data.values(), limits)
+    columns = [(name, list(map(column.get, labels))) for name, column in data.items()]
+    return of_columns(columns, limits)
+
+
+def _of_records(records: Sequence[Any], limits: Limits) -> Dataset:
+    if set(map(type, records)) - {dict}:
+        for number, record in enumerate(records):
+            if not isinstance(record, Mapping):
+                raise InputError("invalid_data", f"Row {number} is not an object. {_SHAPES}")
+    names = dict.fromkeys(chain.from_iterable(records))
+    # R's jsonlite adds the row names under this key.
+    names.pop("_row", None)
+    _require_dense(len(records), len(names), records, limits)
+    columns = [(name, [record.get(name) for record in records]) for name in names]
+    return of_columns(columns, limits)
+
+
+def _require_dense(n_rows: int, n_columns: int, parts: Iterable[Any], limits: Limits) -> None:
+    """Keys that never repeat would turn a small body into a huge table of nulls."""
+    require_size(n_rows, n_columns, limits)
+    if n_rows * n_columns > _SPARSE_CELLS and n_rows * n_columns > 100 * sum(map(len, parts)):
+        raise InputError(
+            "invalid_data",
+            f"The keys make a table of {n_rows:,} rows and {n_columns:,} columns, in which over "
+            f"99% of the cells are absent. {_SHAPES}",
+        )
+
+
+def of_columns(columns: Sequence[tuple[Any, Any]], limits: Limits) -> Dataset:
+    if not columns:
+        raise InputError("empty_data", f"The data has no columns. {_SHAPES}")
+    n_rows = len(columns[0][1])
+    require_size(n_rows, len(columns), limits)
+    if any(len(column) != n_rows for _, column in columns):
+        raise _unequal_lengths(columns)
+    sources = {_name(name): _source(column) for name, column in columns}
+    if len(sources) < len(columns):
+        require_distinct([_name(name) for name, _ in columns])
+    return Dataset.of(sources, n_rows)
+
+
+def _unequal_lengths(columns: Sequence[tuple[Any, Any]]) -> InputError:
+    usual = Counter(len(column) for _, column in columns).most_common(1)[0][0]
+    model = next(name for name, column in columns if len(column) == usual)
+    name, column = next(item for item in columns if len(item[1]) != usual)
+    return InputError(
+        "unequal_lengths",
+        f"Column {quoted(_name(name))} has {len(column):,} values, but {quoted(_name(model))} has "
+        f"{usual:,}. Give every column one value for each row, with null where it is missing.",
+    )
+
+
+def require_distinct(names: Sequence[str]) -> None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            detail = f"The data has {count} columns named {quoted(name)}. Give each its own name."
+            raise InputError("duplicate_column", detail)
+
+
+def _name(name: object) -> str:
+    if not isinstance(name, str | int | float | np.number):
+        raise InputError("invalid_data", "The name of a column must be a string.")
+    text = str(name)
+    if not text.isascii() and not _is_unicode(text):
+        raise InputError("invalid_data", f"The column name {text[:80]!a} is not valid Unicode.")
+    return text
+
+
+def _source(column: Any) -> Source:
+    if isinstance(column, Ready):
+        return column.source
+    if isinstance(column, list | tuple | range):
+        return of_list(column)
+    if isinstance(column, np.ndarray):
+        return of_array(column)
+    if column.dtype.name == "category":
+        factor = getattr(column, "array", column)
+        return of_factor(factor.codes, factor.categories.tolist(), factor.ordered)
+    if isinstance(column.dtype, np.dtype):
+        return of_array(column.to_numpy())
+    return of_list(column.tolist())
+
+
+def _is_unicode(text: str) -> bool:
+    try:
+        text.encode()
+    except UnicodeEncodeError:
+        return False
+    return True
+
+
+def _require_unicode(dataset: Dataset) -> None:
+    """Half a surrogate pair is a legal Python string, but cannot be written to any output."""
+    for name, source in dataset.sources.items():
+        if isinstance(source, Text) and not _is_unicode("".join(source.cells)):
+            detail = f"Column {quoted(name)} holds text that is not valid Unicode."
+            raise InputError("invalid_data", detail)

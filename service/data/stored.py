@@ -1,0 +1,74 @@
+"""The stored form of a dataset: an Arrow IPC file whose metadata keeps what Arrow's types do not."""
+
+from typing import Any
+
+import numpy as np
+import orjson
+import pyarrow as pa
+
+from service.data.columns import Source, Text, Unusable
+from service.data.dataset import Dataset
+from service.engine.table import Categorical, Numeric
+
+FORMAT_VERSION = 1
+_KEY = b"glm-service"
+
+
+def write(dataset: Dataset) -> bytes:
+    encoded = [_encode(source, dataset.n_rows) for source in dataset.sources.values()]
+    about = {
+        "version": FORMAT_VERSION,
+        "n_rows": dataset.n_rows,
+        "has_numbers": dataset.has_numbers,
+        "decimal": dataset.decimal,
+        "notes": dataset.notes,
+        "column_notes": dict(dataset.column_notes),
+        "columns": [details for _, details in encoded],
+    }
+    arrays = [array for array, _ in encoded]
+    table = pa.Table.from_arrays(arrays, list(dataset.names), metadata={_KEY: orjson.dumps(about)})
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_file(sink, table.schema) as writer:
+        writer.write_table(table)
+    return bytes(sink.getvalue())
+
+
+def _encode(source: Source, n_rows: int) -> tuple[Any, dict[str, Any]]:
+    if isinstance(source, Numeric):
+        return pa.array(source.values), {"kind": "number"}
+    if isinstance(source, Unusable):
+        return pa.nulls(n_rows), {"kind": "unusable", "holds": source.holds, "row": source.row}
+    if isinstance(source, Categorical):
+        return pa.array(source.codes == 1, mask=source.codes < 0), {"kind": "boolean"}
+    codes = pa.array(source.codes, mask=source.codes < 0)
+    array = pa.DictionaryArray.from_arrays(codes, pa.array(source.cells, pa.large_string()))
+    details = {"origin": source.origin, "native": source.native, "decimal": source.decimal}
+    return array, {"kind": "text", **details}
+
+
+def read(content: bytes) -> Dataset:
+    table = pa.ipc.open_file(pa.py_buffer(content)).read_all()
+    about = orjson.loads(table.schema.metadata[_KEY])
+    if about["version"] > FORMAT_VERSION:
+        raise ValueError(f"A later release stored this dataset, in format {about['version']}.")
+    columns = zip(table.column_names, table.columns, about["columns"], strict=True)
+    return Dataset(
+        {name: _decode(column, details) for name, column, details in columns},
+        about["n_rows"],
+        about["has_numbers"],
+        about["decimal"],
+        tuple(about["notes"]),
+        {name: tuple(notes) for name, notes in about["column_notes"].items()},
+    )
+
+
+def _decode(column: Any, details: dict[str, Any]) -> Source:
+    if details["kind"] == "unusable":
+        return Unusable(details["holds"], details["row"])
+    array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if details["kind"] == "number":
+        return Numeric(np.require(array.to_numpy(), requirements="A"))
+    if details["kind"] == "boolean":
+        return Categorical.of_booleans(array.cast(pa.int32()).fill_null(-1).to_numpy())
+    codes, cells = array.indices.fill_null(-1).to_numpy(), tuple(array.dictionary.to_pylist())
+    return Text(codes, cells, details["origin"], details["native"], details["decimal"])
