@@ -1,0 +1,159 @@
+"""Transactions on a database whose schema is current. Its failures become `StoreUnavailable`."""
+
+import errno
+import logging
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from sqlalchemy import ColumnElement, Connection, Engine, exc, inspect, text
+
+from service.store.errors import StoreUnavailable, too_new, unreachable
+from service.store.schema import REVISION
+
+log = logging.getLogger(__name__)
+
+_DISK_FULL = ("SQLITE_FULL", "53100", errno.errorcode[errno.ENOSPC], errno.errorcode[errno.EDQUOT])
+_alembic_state = threading.Lock()  # Alembic keeps the running migration in module globals.
+
+
+class Database(ABC):
+    """Subclasses hold all that differs between SQLite and PostgreSQL."""
+
+    placeholder: str
+    """How the driver marks a parameter."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._driver_error: type[Exception] = engine.dialect.loaded_dbapi.Error
+        self._current = False
+        self._raw_connections: list[Any] = []
+        self._last_failure: str | None = None
+
+    @abstractmethod
+    def now(self) -> ColumnElement[float]:
+        """Seconds since 1970, by a clock that all users of this database share."""
+
+    @abstractmethod
+    def take_turns(self, connection: Connection, purpose: str) -> None:
+        """Wait until no other writing transaction has asked for the same `purpose`."""
+
+    @abstractmethod
+    def shrink(self) -> bool:
+        """Return some unused space to the file system, and say whether there is more."""
+
+    @abstractmethod
+    def _reach(self) -> None:
+        """Called before every use."""
+
+    @abstractmethod
+    def _begin_writing(self, connection: Connection) -> None: ...
+
+    @abstractmethod
+    def _raw_connection(self) -> Any:
+        """A connection of the driver's own that is never inside a transaction."""
+
+    @contextmanager
+    def read(self) -> Iterator[Connection]:
+        """Each statement sees what was committed before it."""
+        try:
+            self._reach()
+            if not self._current:
+                self._upgrade()
+            with self._engine.connect() as connection:
+                yield connection
+        except (exc.DBAPIError, exc.TimeoutError, self._driver_error, OSError) as error:
+            # The cause is left out, because a driver's message can quote a row.
+            raise self._explain(error) from None
+
+    @contextmanager
+    def write(self) -> Iterator[Connection]:
+        with self.read() as connection:
+            self._begin_writing(connection)
+            yield connection
+            connection.commit()
+        self._last_failure = None
+
+    def holds(self, table: str, entry_id: str, owner: str) -> bool:
+        """Whether the row exists now. Every use of a cached model asks, so this goes straight to
+        a statement that the driver has prepared."""
+        mark = self.placeholder
+        query = f"SELECT 1 FROM {table} WHERE id = {mark} AND owner = {mark}"
+        raw = None
+        try:
+            self._reach()
+            with suppress(IndexError):
+                raw = self._raw_connections.pop()
+            raw = raw or self._raw_connection()
+            found = raw.execute(query, (entry_id, owner)).fetchall()
+        except (self._driver_error, OSError):
+            if raw is not None:
+                raw.close()
+            # The connection may only be stale; the usual path reconnects, or says what is wrong.
+            with self.read() as connection:
+                return bool(connection.exec_driver_sql(query, (entry_id, owner)).all())
+        self._raw_connections.append(raw)
+        return bool(found)
+
+    def close(self) -> None:
+        """Drop idle connections. A later use opens new ones."""
+        idle, self._raw_connections = self._raw_connections, []
+        for raw in idle:
+            raw.close()
+        self._engine.dispose()
+        self._current = False
+
+    def _upgrade(self) -> None:
+        with self._engine.connect() as connection:
+            if _outdated(connection):
+                self._begin_writing(connection)
+                self.take_turns(connection, "migration")
+                if _outdated(connection):
+                    _migrate(connection)
+                connection.commit()
+            self._current = True
+
+    def _explain(self, error: Exception) -> StoreUnavailable:
+        # What comes back may be another database, such as a restored or an empty one.
+        self._current = False
+        cause = getattr(error, "orig", error)
+        code = (
+            getattr(cause, "sqlite_errorname", None)
+            or getattr(cause, "sqlstate", None)
+            or errno.errorcode.get(getattr(cause, "errno", 0))
+        )
+        failure = f"{type(cause).__name__} {code or ''}".strip()
+        if isinstance(error, exc.OperationalError | OSError):
+            failure += ": " + str(cause).partition("\n")[0]
+        if failure != self._last_failure:
+            self._last_failure = failure
+            log.error("The store failed: %s", failure)
+        if code in _DISK_FULL:
+            detail = (
+                "The store's disk is full. Delete datasets, models or jobs, or try again later."
+            )
+            return StoreUnavailable("store_full", detail)
+        return unreachable()
+
+
+def _outdated(connection: Connection) -> bool:
+    if not inspect(connection).has_table("alembic_version"):
+        return True
+    found: str = connection.scalar(text("SELECT version_num FROM alembic_version")) or ""
+    if found > REVISION:
+        raise too_new(f"The database (schema {found}; this release knows {REVISION})")
+    return found < REVISION
+
+
+def _migrate(connection: Connection) -> None:
+    from alembic import command
+    from alembic.config import Config
+
+    config = Config(attributes={"connection": connection})
+    folder = str(Path(__file__).with_name("migrations"))
+    config.set_main_option("script_location", folder.replace("%", "%%"))
+    with _alembic_state:
+        command.upgrade(config, REVISION)

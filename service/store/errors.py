@@ -1,0 +1,33 @@
+"""What the store raises."""
+
+from service.engine.errors import InputError, quoted
+
+
+class NotFound(InputError):
+    """An id that never existed, was deleted, or is another owner's: the three look the same."""
+
+    def __init__(self, kind: str, entry_id: str, field: str | None = None) -> None:
+        detail = (
+            f"There is no {kind} {quoted(entry_id)}. It may have been deleted; "
+            f"GET /v1/{kind}s lists those that you have."
+        )
+        super().__init__(f"unknown_{kind}", detail, field)
+
+
+class StoreUnavailable(Exception):
+    """The store cannot be used now. `detail` is safe to show and to log."""
+
+    def __init__(self, code: str, detail: str) -> None:
+        super().__init__(detail)
+        self.code = code
+        self.detail = detail
+
+
+def unreachable() -> StoreUnavailable:
+    detail = "The database cannot be used at the moment. Try again shortly."
+    return StoreUnavailable("store_unavailable", detail)
+
+
+def too_new(what: str) -> StoreUnavailable:
+    detail = f"{what} was written by a newer release of glm-service. Upgrade this one to use it."
+    return StoreUnavailable("store_too_new", detail)

@@ -1,0 +1,50 @@
+"""The stored forms of datasets and models."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from service.analyses.core.context import SavedModel
+from service.data import Dataset
+from service.store import codec
+
+FORMAT = 1
+"""The version of which parts a row has and what they hold. It is written in every row."""
+
+
+@dataclass(frozen=True)
+class Shared:
+    """A blob that is already stored."""
+
+    blob: str
+
+
+Part = bytes | memoryview | Shared
+
+
+class Gone(Exception):
+    """The blob's last holder was deleted while it was being used."""
+
+
+def dataset_form(dataset: Dataset) -> bytes:
+    return dataset.to_arrow()
+
+
+def read_dataset(stored: bytes) -> Dataset:
+    return Dataset.from_arrow(stored)
+
+
+def model_form(saved: SavedModel) -> bytes:
+    return codec.encode(
+        {
+            "model": saved.model,
+            "wald_model": None if saved.wald_model is saved.model else saved.wald_model,
+            "types": dict(saved.types),
+            "notices": saved.notices,
+        }
+    )
+
+
+def read_model(stored: bytes, dataset: Callable[[], Dataset]) -> SavedModel:
+    form = codec.decode(stored)
+    model = form["model"]
+    return SavedModel(model, form["wald_model"] or model, form["types"], form["notices"], dataset)

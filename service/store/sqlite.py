@@ -1,0 +1,98 @@
+"""The embedded database: one file, shared by the processes of one machine."""
+
+import errno
+import os
+import sqlite3
+import threading
+import time
+from contextlib import closing
+from pathlib import Path
+
+from sqlalchemy import ColumnElement, Connection, Double, QueuePool, create_engine, literal
+
+from service.store.database import Database
+
+_LOCK_SECONDS = 20
+_SHRINK_PAGES = 2048
+_PRAGMAS = f"""
+    PRAGMA foreign_keys = ON;
+    PRAGMA synchronous = FULL;
+    PRAGMA journal_size_limit = {2**25};
+    -- Overwriting what is deleted would need as much free disk as the deletion is meant to free.
+    PRAGMA secure_delete = FAST;
+"""
+
+
+class Sqlite(Database):
+    placeholder = "?"
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._inode: int | None = None
+        self._opening = threading.Lock()
+        engine = create_engine(
+            "sqlite://",
+            creator=self._raw_connection,
+            poolclass=QueuePool,
+            max_overflow=-1,
+            hide_parameters=True,
+        )
+        super().__init__(engine)
+
+    def now(self) -> ColumnElement[float]:
+        return literal(time.time(), Double)
+
+    def take_turns(self, connection: Connection, purpose: str) -> None:
+        """SQLite has one writer at a time."""
+
+    def shrink(self) -> bool:
+        with self.read(), closing(self._raw_connection()) as raw:
+            free: int = raw.execute("PRAGMA freelist_count").fetchone()[0]
+            if free == 0:
+                return False
+            raw.executescript(f"PRAGMA incremental_vacuum({_SHRINK_PAGES}); PRAGMA wal_checkpoint")
+            return bool(0 < raw.execute("PRAGMA freelist_count").fetchone()[0] < free)
+
+    def _reach(self) -> None:
+        # Open connections would go on writing to a file that was deleted or replaced. One that
+        # vanishes is not made anew: its volume may come back.
+        if self._inode is None or self._path.stat().st_ino != self._inode:
+            with self._opening:
+                self.close()
+                self._create()
+                self._inode = self._path.stat().st_ino
+
+    def _create(self) -> None:
+        folder = self._path.parent
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if not os.access(folder, os.W_OK):
+            raise PermissionError(errno.EACCES, "GLM_DATA_DIR cannot be written", str(folder))
+        # Changing the journal mode fails at once, without waiting, while another process does it.
+        deadline = time.monotonic() + _LOCK_SECONDS
+        while True:
+            try:
+                with closing(self._connect("rwc")) as raw:
+                    if raw.execute("PRAGMA journal_mode").fetchone()[0] != "wal":
+                        raw.executescript("PRAGMA auto_vacuum = 2; PRAGMA journal_mode = WAL")
+                return
+            except sqlite3.OperationalError as error:
+                if error.sqlite_errorcode != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
+                    raise
+                time.sleep(0.02)
+
+    def _begin_writing(self, connection: Connection) -> None:
+        connection.exec_driver_sql("BEGIN IMMEDIATE")
+
+    def _connect(self, mode: str) -> sqlite3.Connection:
+        return sqlite3.connect(
+            f"{self._path.as_uri()}?mode={mode}",
+            uri=True,
+            timeout=_LOCK_SECONDS,
+            isolation_level=None,
+            check_same_thread=False,
+        )
+
+    def _raw_connection(self) -> sqlite3.Connection:
+        raw = self._connect("rw")
+        raw.executescript(_PRAGMAS)
+        return raw
