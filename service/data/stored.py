@@ -1,4 +1,4 @@
-"""The stored form of a dataset: an Arrow IPC file whose metadata keeps what Arrow's types do not."""
+"""The stored form of a dataset: an Arrow IPC file, with what its types omit in the metadata."""
 
 from typing import Any
 
