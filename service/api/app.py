@@ -1,0 +1,131 @@
+"""The application: every module's routes, inside the layers that all requests pass."""
+
+import importlib
+import pkgutil
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager, closing, nullcontext
+from functools import cache
+
+from fastapi import FastAPI
+from starlette.middleware import Middleware
+from starlette.middleware.cors import CORSMiddleware
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import BaseRoute, Route
+from starlette.types import Receive, Scope, Send
+
+import service.api
+from service.api.exchange import Exchange
+from service.api.observer import PROBLEM, ROUTE, Observer
+from service.api.problems import HttpError, problem_response
+from service.api.responses import json_response
+from service.api.routing import Operation
+from service.api.state import State
+from service.api.supervision import supervising
+from service.engine.errors import InputError, quoted
+from service.settings import Settings
+
+
+@cache
+def operations() -> Sequence[Operation]:
+    """The routes of each module of `service.api` that has a `router`."""
+    modules = [
+        importlib.import_module(f"service.api.{found.name}")
+        for found in pkgutil.iter_modules(service.api.__path__)
+    ]
+    return [
+        item for module in modules if hasattr(module, "router") for item in module.router.operations
+    ]
+
+
+def create_app(settings: Settings) -> FastAPI:
+    state = State(settings)
+
+    @asynccontextmanager
+    async def lifespan(_app: FastAPI) -> AsyncIterator[None]:
+        # Several server processes share the supervisor that their parent runs.
+        jobs = settings.workers == 1
+        with closing(state), supervising(settings, state.store) if jobs else nullcontext():
+            yield
+
+    app = FastAPI(
+        routes=_routes(state),
+        middleware=_middleware(state),
+        lifespan=lifespan,
+        # Starlette takes the prefix off a path that has it, so a proxy may strip it or not.
+        root_path=settings.path_prefix,
+        openapi_url=None,
+        redirect_slashes=False,
+        exception_handlers={404: _no_such_route},
+    )
+    app.state.service = state
+    return app
+
+
+def _middleware(state: State) -> list[Middleware]:
+    layers = [Middleware(Observer, state.metrics)]
+    if state.settings.cors_origins:
+        layers.append(
+            Middleware(
+                CORSMiddleware,
+                allow_origins=state.settings.cors_origins,
+                allow_methods=("GET", "POST", "DELETE"),
+                allow_headers=("*",),
+                expose_headers=("Location", "Retry-After", "X-Request-ID", "GLM-Warnings"),
+            )
+        )
+    return layers
+
+
+def _routes(state: State) -> list[BaseRoute]:
+    by_path: dict[str, dict[str, Operation]] = {}
+    for operation in operations():
+        by_path.setdefault(operation.path, {})[operation.method] = operation
+    # /v1/jobs/fit has to be tried before /v1/jobs/{id}.
+    paths = sorted(by_path, key=lambda path: path.count("{"))
+    return [Route(path, _Resource(path, by_path[path], state)) for path in paths]
+
+
+async def _no_such_route(request: Request, _error: Exception) -> Response:
+    request.scope[PROBLEM] = "not_found"
+    detail = f"There is no route {quoted(request.scope['path'])}. They are listed at /docs."
+    return problem_response(InputError("not_found", detail))
+
+
+class _Resource:
+    """The ASGI application of one path."""
+
+    def __init__(self, path: str, methods: dict[str, Operation], state: State) -> None:
+        self._path = path
+        self._methods = {**methods, "HEAD": methods["GET"]} if "GET" in methods else methods
+        self._state = state
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        scope[ROUTE] = self._path
+        try:
+            response = await self._answer(Request(scope, receive))
+        except Exception as error:
+            response = problem = problem_response(error)
+            scope[PROBLEM] = problem.code
+        await response(scope, receive, send)
+
+    async def _answer(self, request: Request) -> Response:
+        operation = self._methods.get(request.method)
+        if operation is None:
+            allowed = ", ".join(sorted(self._methods))
+            detail = f"{self._path} takes {allowed}."
+            raise HttpError(405, "method_not_allowed", detail, {"Allow": allowed})
+        owner = "" if operation.public else self._state.access.owner(request.headers)
+        if request.scope["query_string"] and operation.query is None and not operation.public:
+            detail = f"{operation.method} {self._path} takes no query parameters."
+            raise InputError("unknown_field", detail, next(iter(request.query_params), None))
+        exchange = Exchange(request, self._state, owner)
+        try:
+            answer = await operation.handler(exchange)
+        finally:
+            exchange.close()
+        if isinstance(answer, Response):
+            return answer
+        if answer is None:
+            return Response(status_code=operation.status)
+        return json_response(answer, operation.status)

@@ -1,0 +1,68 @@
+"""Prometheus metrics. Every label takes its values from the code, never from a request."""
+
+import os
+from pathlib import Path
+
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    Histogram,
+    generate_latest,
+    multiprocess,
+)
+
+_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120)
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self._registry = CollectorRegistry()
+        self._requests = Counter(
+            "glm_requests",
+            "Requests answered.",
+            ("method", "route", "status"),
+            registry=self._registry,
+        )
+        self._seconds = Histogram(
+            "glm_request_seconds",
+            "Time from a request's head to the end of its response.",
+            ("method", "route"),
+            buckets=_BUCKETS,
+            registry=self._registry,
+        )
+        self._series: dict[tuple[str, str, int], tuple[Counter, Histogram]] = {}
+        self.in_flight = self._gauge("glm_requests_in_flight", "Requests being answered.")
+        self.computations = self._gauge("glm_computations", "Computations running or waiting.")
+        self.body_bytes = self._gauge("glm_body_bytes", "Bytes held for bodies in flight.")
+        self.memory = self._gauge("glm_resident_bytes", "Resident memory of the server processes.")
+
+    def _gauge(self, name: str, meaning: str) -> Gauge:
+        return Gauge(name, meaning, registry=self._registry, multiprocess_mode="livesum")
+
+    def record(self, method: str, route: str, status: int, seconds: float) -> None:
+        key = (method, route, status)
+        if key not in self._series:
+            self._series[key] = (self._requests.labels(*key), self._seconds.labels(method, route))
+        count, durations = self._series[key]
+        count.inc()
+        durations.observe(seconds)
+
+    def render(self) -> bytes:
+        """The metrics of all server processes, in Prometheus's text format."""
+        folder = os.environ.get("PROMETHEUS_MULTIPROC_DIR")
+        if folder is None:
+            return generate_latest(self._registry)
+        _forget_ended_processes(Path(folder))
+        registry = CollectorRegistry()
+        multiprocess.MultiProcessCollector(registry)  # type: ignore[no-untyped-call]
+        return generate_latest(registry)
+
+
+def _forget_ended_processes(folder: Path) -> None:
+    """Their counts stay in the totals, but their gauges no longer hold."""
+    import psutil
+
+    for path in folder.glob("gauge_livesum_*.db"):
+        if not psutil.pid_exists(int(path.stem.rpartition("_")[2])):
+            path.unlink(missing_ok=True)

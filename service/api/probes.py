@@ -1,0 +1,57 @@
+"""Probes and metrics."""
+
+from typing import Literal
+
+from starlette.responses import Response
+from typing_extensions import TypedDict
+
+from service import __version__
+from service.api.exchange import Exchange
+from service.api.problems import try_later
+from service.api.routing import Router
+
+router = Router("Operation")
+
+
+class Health(TypedDict):
+    status: Literal["ok"]
+    version: str
+
+
+_HEALTHY = Health(status="ok", version=__version__)
+
+
+@router.get(
+    "/health",
+    "get_health",
+    "Is the process alive?",
+    result=Health,
+    result_example=_HEALTHY,
+    public=True,
+)
+async def health(_exchange: Exchange) -> Health:
+    """It touches neither the store nor the computing threads, so it answers under full load."""
+    return _HEALTHY
+
+
+@router.get(
+    "/ready",
+    "get_readiness",
+    "Can the service take requests?",
+    result=Health,
+    result_example=_HEALTHY,
+    errors={503: "The store cannot be used, or the service is shutting down."},
+    public=True,
+)
+async def ready(exchange: Exchange) -> Health:
+    if exchange.state.stopping.is_set():
+        raise try_later(503, "shutting_down", "The service is shutting down.")
+    await exchange.io(exchange.store.check)
+    return _HEALTHY
+
+
+@router.get("/metrics", "get_metrics", "Prometheus metrics", produces=["text/plain"], public=True)
+async def metrics(exchange: Exchange) -> Response:
+    """Totals over all server processes. They hold no data, id or key."""
+    text = await exchange.io(exchange.state.metrics.render)
+    return Response(text, media_type="text/plain; version=0.0.4")

@@ -1,0 +1,25 @@
+"""Running jobs beside the server."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from service.jobs import Supervisor
+from service.settings import Settings
+from service.store import Store
+
+# Opening the store imports a good deal, and the first request should not have to wait for that.
+_DELAY_SECONDS = 0.3
+
+
+@contextmanager
+def supervising(settings: Settings, store: Store) -> Iterator[None]:
+    supervisor = Supervisor(store, settings.jobs, settings.limits)
+    start = threading.Timer(_DELAY_SECONDS, supervisor.start)
+    start.start()
+    try:
+        yield
+    finally:
+        start.cancel()
+        start.join()
+        supervisor.stop()

@@ -1,0 +1,19 @@
+"""`glm-service openapi`."""
+
+import argparse
+import sys
+
+import orjson
+
+from service.api.app import operations
+from service.api.openapi import document
+
+
+def add_arguments(_parser: argparse.ArgumentParser) -> None:
+    """It takes none, and reads no setting: the document is the same everywhere."""
+
+
+def run(_arguments: argparse.Namespace) -> int:
+    options = orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE
+    sys.stdout.buffer.write(orjson.dumps(document(operations()), option=options))
+    return 0
