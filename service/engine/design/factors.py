@@ -1,0 +1,91 @@
+"""The levels of a factor: finding them, ordering them, and matching new rows to them."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from service.engine.errors import InputError, listing, quoted, suggestion
+from service.engine.table import Categorical, Column, Numeric, number_label
+
+Level = bool | int | float | str
+_WIDEST_COUNTED_RANGE = 2**16
+_FEWEST_COUNTED_ROWS = 1000
+
+
+def as_factor(column: Column) -> Categorical:
+    """`column.categorical()`, without its sort where the numbers are whole and close together."""
+    if isinstance(column, Numeric) and len(column.values) >= _FEWEST_COUNTED_ROWS:
+        low, high = float(column.values.min()), float(column.values.max())
+        if high - low < _WIDEST_COUNTED_RANGE and max(-low, high) < 2**31 - 1:
+            whole = column.values.astype(np.int32)
+            if np.array_equal(whole, column.values):
+                whole -= int(low)
+                present = np.bincount(whole) > 0
+                levels = tuple(map(str, (np.flatnonzero(present) + int(low)).tolist()))
+                return Categorical((present.cumsum(dtype=np.int32) - 1)[whole], levels)
+    return column.categorical()
+
+
+def merge_rounding_errors(factor: Categorical) -> Categorical:
+    """Computed numbers that agree to 15 digits are one level, as in R: 3 * 0.1 is 0.3."""
+    names = [number_label(float(f"{float(level):.15g}")) for level in factor.levels]
+    levels = tuple(dict.fromkeys(names))
+    return recoded(Categorical(factor.codes, tuple(names)), levels)
+
+
+def recoded(factor: Categorical, levels: tuple[str, ...]) -> Categorical:
+    """The factor with codes into `levels`, matched by name; -1 where its level is not there."""
+    if factor.levels == levels:
+        return factor
+    index = {level: code for code, level in enumerate(levels)}
+    recode = np.array([*(index.get(level, -1) for level in factor.levels), -1], dtype=np.int32)
+    return Categorical(recode[factor.codes], levels)
+
+
+def ordered_levels(column: Column, name: str, levels: Mapping[str, Sequence[Level]]) -> Categorical:
+    """A column as a factor of the levels that occur, in the order that `levels` gives `name`."""
+    factor = as_factor(column).compact()
+    if name not in levels:
+        return factor
+    field = f"model.levels.{name}"
+    listed = _listed_names(levels[name], factor.levels)
+    subject = f"The levels given for {quoted(name)}"
+    seen: set[str] = set()
+    for level in listed:
+        if level in seen:
+            raise InputError("invalid_levels", f"{subject} list {quoted(level)} twice.", field)
+        seen.add(level)
+    present = set(factor.levels)
+    if listed and listed[0] not in present:
+        detail = (
+            f"{subject} start with {quoted(listed[0])}, but no fitted row has that level, so it "
+            f"cannot be the reference. {suggestion(listed[0], factor.levels)}"
+        )
+        raise InputError("invalid_levels", detail, field)
+    if unlisted := [quoted(level, 40) for level in factor.levels if level not in seen]:
+        detail = f"{subject} leave out {listing(unlisted)}. List every level that the data has."
+        raise InputError("invalid_levels", detail, field)
+    return recoded(factor, tuple(level for level in listed if level in present))
+
+
+def _listed_names(listed: Sequence[Level], present: tuple[str, ...]) -> list[str]:
+    """The data's own name for each listed level: 4, 4.0 and "4" all mean the same one."""
+    names = [_name(level) for level in listed]
+    exact = set(present)
+    if exact.issuperset(names):
+        return names
+    unclaimed = {_meaning(level): level for level in sorted(exact.difference(names))}
+    return [name if name in exact else unclaimed.get(_meaning(name), name) for name in names]
+
+
+def _name(level: Level) -> str:
+    if isinstance(level, bool):
+        return "TRUE" if level else "FALSE"
+    return number_label(level) if isinstance(level, float) else str(level)
+
+
+def _meaning(name: str) -> float | str:
+    try:
+        return float(name)
+    except ValueError:
+        return name.upper() if name.upper() in ("TRUE", "FALSE") else name

@@ -1,0 +1,122 @@
+"""A formula's text, read against the names of the data's columns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+from service.engine.design.expansion import Expansion
+from service.engine.design.parser import parse_expression
+from service.engine.design.response import Response, read_response
+from service.engine.design.syntax import FORMULA_FIELD, Expression, formula_error
+from service.engine.design.terms import Terms
+from service.engine.errors import InputError, quoted
+from service.engine.limits import DEFAULT_LIMITS, Limits
+from service.engine.plain import Plain
+from service.engine.table import Needs
+
+_CACHED_FORMULAS = 32
+
+
+@dataclass(frozen=True)
+class Formula(Plain):
+    response: Response
+    parts: tuple[Terms, ...]
+    """The right-hand sides: one, unless `|` separates several."""
+
+    @property
+    def terms(self) -> Terms:
+        return self.parts[0]
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        return self.needs(numeric_response=False).columns
+
+    def needs(self, numeric_response: bool) -> Needs:
+        needs = self.response.needs(numeric_response)
+        for part in self.parts:
+            needs |= part.needs()
+        return Needs(needs.columns, needs.numbers, needs.categories - needs.numbers, needs.fields)
+
+
+def parse_formula(
+    text: str,
+    columns: Sequence[str],
+    limits: Limits = DEFAULT_LIMITS,
+    *,
+    reserved: Sequence[str] = (),
+    parts: int = 1,
+    smooths: bool = False,
+) -> Formula:
+    """Read `response ~ terms`, with at most `parts` right-hand sides.
+
+    `.` stands for the `columns` that are neither in the response nor `reserved`.
+    """
+    return _parse_formula(text, tuple(columns), limits, tuple(reserved), parts, smooths)
+
+
+def parse_terms(
+    text: str,
+    columns: Sequence[str],
+    limits: Limits = DEFAULT_LIMITS,
+    *,
+    reserved: Sequence[str] = (),
+    field: str = FORMULA_FIELD,
+) -> Terms:
+    """Read a formula that has no response: `~ x + z`, or `x + z`."""
+    try:
+        return _parse_terms(text, tuple(columns), limits, tuple(reserved), field)
+    except InputError as error:
+        raise InputError(error.code, error.detail, field) from None
+
+
+@lru_cache(_CACHED_FORMULAS)
+def _parse_formula(
+    text: str,
+    columns: tuple[str, ...],
+    limits: Limits,
+    reserved: tuple[str, ...],
+    parts: int,
+    smooths: bool,
+) -> Formula:
+    known = dict.fromkeys(columns)
+    tree = parse_expression(text, known, limits)
+    if tree.kind != "chain" or tree.operator != "~":
+        raise formula_error("The response is missing", 1, "Write response ~ terms, as in y ~ x.")
+    response = read_response(tree.operands[0], known)
+    dot = _others(columns, (*reserved, *response.columns))
+    sides = tuple(
+        Expansion(known, dot, limits, smooths=smooths).terms(side, FORMULA_FIELD)
+        for side in _sides(tree.operands[1], parts)
+    )
+    for variable in (variable for side in sides for variable in side.variables):
+        if variable.label == response.label:
+            problem = f"The response {quoted(response.label)} is also among the terms"
+            raise formula_error(problem, variable.position, "Take it out of them.")
+    return Formula(response, sides)
+
+
+@lru_cache(_CACHED_FORMULAS)
+def _parse_terms(
+    text: str, columns: tuple[str, ...], limits: Limits, reserved: tuple[str, ...], field: str
+) -> Terms:
+    known = dict.fromkeys(columns)
+    tree = parse_expression(text, known, limits)
+    if tree.operator == "~":
+        if tree.kind == "chain":
+            raise formula_error(f"'{field}' takes no response", 1, "Write it as ~ x + z.")
+        tree = tree.operands[0]
+    return Expansion(known, _others(columns, reserved), limits, smooths=False).terms(tree, field)
+
+
+def _others(columns: Sequence[str], excluded: Sequence[str]) -> list[str]:
+    taken = set(excluded)
+    return [name for name in columns if name not in taken]
+
+
+def _sides(right: Expression, parts: int) -> tuple[Expression, ...]:
+    if parts == 1 or right.operator != "|":
+        return (right,)
+    if len(right.operands) > parts:
+        problem = f"This model takes at most {parts} parts separated by '|'"
+        raise formula_error(problem, right.operands[parts].position)
+    return right.operands

@@ -1,0 +1,81 @@
+"""The functions that a formula may call, and how a call's arguments are matched to them."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from service.engine.arrays import FloatArray
+from service.engine.design.syntax import FACTOR_FUNCTIONS, Expression, formula_error
+from service.engine.errors import InputError, quoted
+
+MATHEMATICS: dict[str, Callable[[FloatArray], FloatArray]] = {
+    "log": np.log,
+    "log2": np.log2,
+    "log10": np.log10,
+    "log1p": np.log1p,
+    "exp": np.exp,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "sin": np.sin,
+    "cos": np.cos,
+}
+WIDE_FUNCTIONS = frozenset({"poly", "ns", "bs"})
+"""These give several columns, so they cannot stand inside another expression."""
+LEARNT_FUNCTIONS = WIDE_FUNCTIONS | {"scale"}
+"""These depend on all the training rows."""
+
+_PARAMETERS: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys((*MATHEMATICS, *sorted(FACTOR_FUNCTIONS), "I", "offset"), ("x",)),
+    "log": ("x", "base"),
+    "scale": ("x", "center", "scale"),
+    "poly": ("x", "degree", "raw"),
+    "ns": ("x", "df", "knots", "intercept", "Boundary.knots"),
+    "bs": ("x", "df", "knots", "degree", "intercept", "Boundary.knots"),
+}
+_ADVICE = {
+    "cbind": "cbind() can only be the whole response.",
+    "c": "c() only lists the knots of a spline.",
+    "s": "s() is a term of its own, in a model of type 'gam'; elsewhere use ns(x, df = 4).",
+    "ln": "The natural logarithm is log().",
+    "relevel": "Set the reference level in 'model.levels'.",
+    "ordered": "Give the order in 'model.levels', and ask for 'poly' in 'model.contrasts'.",
+    "as.numeric": "Set the column's type in 'types'.",
+    "mean": "Centre a column with scale(x, scale = FALSE).",
+    "sd": "Standardise a column with scale(x).",
+}
+
+
+def arguments(call: Expression) -> dict[str, Expression]:
+    """A call's arguments by parameter: keywords first, then the others in order, as in R."""
+    if call.text not in _PARAMETERS:
+        advice = _ADVICE.get(call.text, f"The functions are: {', '.join(_PARAMETERS)}.")
+        problem = f"The function {quoted(call.text)} is not available"
+        raise formula_error(problem, call.position, advice, "unknown_function")
+    parameters = _PARAMETERS[call.text]
+    if call.tags == ("",):
+        return {"x": call.operands[0]}
+    pairs = list(zip(call.tags, call.operands, strict=True))
+    bound: dict[str, Expression] = {}
+    for keyword, operand in pairs:
+        if keyword:
+            matches = [name for name in parameters if name.startswith(keyword)]
+            if len(matches) != 1:
+                raise _misuse(call, f"has no argument {quoted(keyword)}")
+            if matches[0] in bound:
+                raise _misuse(call, f"is given '{matches[0]}' twice")
+            bound[matches[0]] = operand
+    unnamed = [operand for keyword, operand in pairs if not keyword]
+    free = [name for name in parameters if name not in bound and name != "raw"]
+    if len(unnamed) > len(free):
+        raise _misuse(call, "has too many unnamed arguments")
+    bound.update(zip(free, unnamed, strict=False))
+    if "x" not in bound:
+        raise _misuse(call, "needs a column")
+    return bound
+
+
+def _misuse(call: Expression, problem: str) -> InputError:
+    advice = f"Its arguments are: {', '.join(_PARAMETERS[call.text])}."
+    if call.text in FACTOR_FUNCTIONS:
+        advice = "Order levels in 'model.levels', and code them in 'model.contrasts'."
+    return formula_error(f"{call.text}() {problem}", call.position, advice)

@@ -1,0 +1,74 @@
+"""The left-hand side of a formula."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+
+from service.engine.arrays import FloatArray
+from service.engine.design.bases import learn_bases
+from service.engine.design.checks import check_variable, variable_needs
+from service.engine.design.evaluate import Evaluator, LearntBasis
+from service.engine.design.syntax import FORMULA_FIELD, Expression, formula_error
+from service.engine.errors import InputError, quoted
+from service.engine.plain import Plain
+from service.engine.sample import Sample
+from service.engine.table import Column, Needs, Table
+
+
+@dataclass(frozen=True)
+class Response(Plain):
+    expression: Expression
+    bases: dict[str, LearntBasis] = field(default_factory=dict)
+
+    @property
+    def label(self) -> str:
+        return self.expression.label
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.expression.columns
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """One for each argument of `cbind`, or else one."""
+        return tuple(variable.label for variable in self.variables)
+
+    @property
+    def variables(self) -> tuple[Expression, ...]:
+        return self.expression.operands if self._is_cbind else (self.expression,)
+
+    @property
+    def _is_cbind(self) -> bool:
+        return self.expression.function == "cbind"
+
+    def needs(self, numeric: bool) -> Needs:
+        return variable_needs(self.variables, FORMULA_FIELD, numeric=numeric or self._is_cbind)
+
+    def learn(self, sample: Sample) -> "Response":
+        """The response with what depends on the training rows fixed, as in `scale(y)`."""
+        bases = learn_bases(self.variables, sample, FORMULA_FIELD)
+        return replace(self, bases=bases) if bases else self
+
+    def evaluate(self, table: Table) -> tuple[Column, ...]:
+        """A column for each of `labels`."""
+        return tuple(map(Evaluator(table, self.bases).column, self.variables))
+
+    def numbers(self, table: Table) -> FloatArray:
+        """A response that has to be one column of numbers; booleans count as 0 and 1."""
+        if len(self.variables) > 1:
+            detail = (
+                f"The response {quoted(self.label)} has {len(self.variables)} columns, and this "
+                "model takes one. cbind(events, non_events) is for the binomial family."
+            )
+            raise InputError("invalid_response", detail, FORMULA_FIELD)
+        return Evaluator(table, self.bases).numbers(self.variables[0])
+
+
+def read_response(expression: Expression, columns: Collection[str]) -> Response:
+    while expression.kind == "group":
+        expression = expression.operands[0]
+    response = Response(expression)
+    if not response.variables:
+        raise formula_error("cbind() needs columns", expression.position)
+    for variable in response.variables:
+        check_variable(variable, columns)
+    return response
