@@ -5,6 +5,8 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+import psutil
+
 
 def cpu_count(root: Path = Path("/")) -> int:
     counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
@@ -18,8 +20,6 @@ def cpu_count(root: Path = Path("/")) -> int:
 
 
 def memory_bytes(root: Path = Path("/")) -> int:
-    import psutil
-
     sizes = [psutil.virtual_memory().total]
     for group in _groups("memory", root):
         sizes += _numbers(group / "memory.max") + _numbers(group / "memory.limit_in_bytes")

@@ -46,16 +46,8 @@ class Settings(BaseSettings):
     # Access
     api_keys: Annotated[tuple[SecretStr, ...], NoDecode] = ()
     allow_unauthenticated: bool = False
-    allowed_hosts: if TYPE_CHECKING:
-    from service.jobs import JobSettings
-    from service.store import Store
-
-Words = ()
-    cors_origins: if TYPE_CHECKING:
-    from service.jobs import JobSettings
-    from service.store import Store
-
-Words = ()
+    allowed_hosts: Words = ()
+    cors_origins: Words = ()
 
     # Limits of one request
     max_body_bytes: PositiveInt = DEFAULT_LIMITS.body_bytes

@@ -69,7 +69,10 @@ class Access:
     def _require_own_page(self, headers: Headers) -> None:
         """Browsers say where a request comes from; other clients send neither header."""
         origin, site = headers.get("origin"), headers.get("sec-fetch-site")
-        if site in ("same-origin", "none") or origin in self._origins:
+        if site in ("same-origin", "none"):
+            return
+        # An image, such as a chart in a dashboard, is asked for with a Referer and no Origin.
+        if (origin or "/".join(headers.get("referer", "").split("/")[:3])) in self._origins:
             return
         if site is None and (origin is None or self._is_own_origin(origin, headers)):
             return

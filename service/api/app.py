@@ -1,41 +1,26 @@
 """The application: every module's routes, inside the layers that all requests pass."""
 
-import importlib
-import pkgutil
-from collections.abc import AsyncIterator, Sequence
+import asyncio
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, closing, nullcontext
-from functools import cache
 
 from fastapi import FastAPI
 from starlette.middleware import Middleware
 from starlette.middleware.cors import CORSMiddleware
 from starlette.requests import Request
-from starlette.responses import Response
+from starlette.responses import RedirectResponse, Response
 from starlette.routing import BaseRoute, Route
 from starlette.types import Receive, Scope, Send
 
-import service.api
 from service.api.exchange import Exchange
 from service.api.observer import PROBLEM, ROUTE, Observer
 from service.api.problems import HttpError, problem_response
 from service.api.responses import json_response
-from service.api.routing import Operation
+from service.api.routing import Operation, operations
 from service.api.state import State
 from service.api.supervision import supervising
 from service.engine.errors import InputError, quoted
 from service.settings import Settings
-
-
-@cache
-def operations() -> Sequence[Operation]:
-    """The routes of each module of `service.api` that has a `router`."""
-    modules = [
-        importlib.import_module(f"service.api.{found.name}")
-        for found in pkgutil.iter_modules(service.api.__path__)
-    ]
-    return [
-        item for module in modules if hasattr(module, "router") for item in module.router.operations
-    ]
 
 
 def create_app(settings: Settings) -> FastAPI:
@@ -46,7 +31,9 @@ def create_app(settings: Settings) -> FastAPI:
         # Several server processes share the supervisor that their parent runs.
         jobs = settings.workers == 1
         with closing(state), supervising(settings, state.store) if jobs else nullcontext():
+            sampler = asyncio.create_task(state.sample_forever())
             yield
+            sampler.cancel()
 
     app = FastAPI(
         routes=_routes(state),
@@ -87,6 +74,8 @@ def _routes(state: State) -> list[BaseRoute]:
 
 
 async def _no_such_route(request: Request, _error: Exception) -> Response:
+    if request.scope["path"] == request.scope.get("root_path"):
+        return RedirectResponse(request.scope["path"] + "/")
     request.scope[PROBLEM] = "not_found"
     detail = f"There is no route {quoted(request.scope['path'])}. They are listed at /docs."
     return problem_response(InputError("not_found", detail))

@@ -1,8 +1,10 @@
 """Prometheus metrics. Every label takes its values from the code, never from a request."""
 
 import os
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+import psutil
 from prometheus_client import (
     CollectorRegistry,
     Counter,
@@ -11,6 +13,8 @@ from prometheus_client import (
     generate_latest,
     multiprocess,
 )
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
 
 _BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120)
 
@@ -48,8 +52,11 @@ class Metrics:
         count.inc()
         durations.observe(seconds)
 
-    def render(self) -> bytes:
-        """The metrics of all server processes, in Prometheus's text format."""
+    def render(self, jobs: Mapping[str, int] | None) -> bytes:
+        """Prometheus's text format. `jobs` counts each status; None if the store is down."""
+        return self._of_all_processes() + generate_latest(_StoreCollector(jobs))
+
+    def _of_all_processes(self) -> bytes:
         folder = os.environ.get("PROMETHEUS_MULTIPROC_DIR")
         if folder is None:
             return generate_latest(self._registry)
@@ -59,10 +66,20 @@ class Metrics:
         return generate_latest(registry)
 
 
+class _StoreCollector(Collector):
+    def __init__(self, jobs: Mapping[str, int] | None) -> None:
+        self._jobs = jobs
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        yield GaugeMetricFamily("glm_store_up", "1 if the store answers.", self._jobs is not None)
+        jobs = GaugeMetricFamily("glm_jobs", "Jobs in the store.", labels=("status",))
+        for status, count in (self._jobs or {}).items():
+            jobs.add_metric((status,), count)
+        yield jobs
+
+
 def _forget_ended_processes(folder: Path) -> None:
     """Their counts stay in the totals, but their gauges no longer hold."""
-    import psutil
-
     for path in folder.glob("gauge_livesum_*.db"):
         if not psutil.pid_exists(int(path.stem.rpartition("_")[2])):
             path.unlink(missing_ok=True)

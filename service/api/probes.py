@@ -1,5 +1,6 @@
 """Probes and metrics."""
 
+from collections.abc import Mapping
 from typing import Literal
 
 from starlette.responses import Response
@@ -9,6 +10,8 @@ from service import __version__
 from service.api.exchange import Exchange
 from service.api.problems import try_later
 from service.api.routing import Router
+from service.jobs import Queue
+from service.store import StoreUnavailable
 
 router = Router("Operation")
 
@@ -50,8 +53,16 @@ async def ready(exchange: Exchange) -> Health:
     return _HEALTHY
 
 
-@router.get("/metrics", "get_metrics", "Prometheus metrics", produces=["text/plain"], public=True)
+@router.get("/metrics", "get_metrics", "Prometheus metrics", produces=["text/plain"])
 async def metrics(exchange: Exchange) -> Response:
     """Totals over all server processes. They hold no data, id or key."""
-    text = await exchange.io(exchange.state.metrics.render)
+    exchange.state.sample()
+    text = await exchange.io(lambda: exchange.state.metrics.render(_job_counts(exchange)))
     return Response(text, media_type="text/plain; version=0.0.4")
+
+
+def _job_counts(exchange: Exchange) -> Mapping[str, int] | None:
+    try:
+        return Queue(exchange.store, exchange.settings.jobs).counts()
+    except StoreUnavailable:
+        return None

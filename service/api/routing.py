@@ -11,13 +11,17 @@ Routes are plain Starlette ones. FastAPI's own would pass bodies through pydanti
 schema at start-up.
 """
 
+import importlib
 import inspect
+import pkgutil
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, TypeVar
 
 from pydantic import BaseModel
 
+import service.api
 from service.api.exchange import Exchange
 
 Handler = Callable[[Exchange], Awaitable[Any]]
@@ -100,3 +104,15 @@ class Router:
         self, path: str, operation_id: str, summary: str, **options: Any
     ) -> Callable[[H], H]:
         return self.route("DELETE", path, operation_id, summary, **({"status": 204} | options))
+
+
+@cache
+def operations() -> Sequence[Operation]:
+    """The routes of each module of `service.api` that has a `router`."""
+    modules = [
+        importlib.import_module(f"service.api.{found.name}")
+        for found in pkgutil.iter_modules(service.api.__path__)
+    ]
+    return [
+        item for module in modules if hasattr(module, "router") for item in module.router.operations
+    ]

@@ -1,6 +1,9 @@
 """What one server process shares among its requests."""
 
+import asyncio
 import threading
+
+import psutil
 
 from service.api.access import Access
 from service.api.admission import Admission
@@ -17,6 +20,17 @@ class State:
         self.store = settings.open_store()
         self.stopping = threading.Event()
         """Set as soon as shutdown begins, so that streams end and /ready says no."""
+
+    def sample(self) -> None:
+        self.metrics.computations.set(self.admission.pending)
+        self.metrics.body_bytes.set(self.admission.bodies.used)
+        self.metrics.memory.set(psutil.Process().memory_info().rss)
+
+    async def sample_forever(self) -> None:
+        """Keep the gauges fresh, since another process may be the one that is asked for them."""
+        while True:
+            self.sample()
+            await asyncio.sleep(1)
 
     def close(self) -> None:
         self.stopping.set()

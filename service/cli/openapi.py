@@ -5,8 +5,8 @@ import sys
 
 import orjson
 
-from service.api.app import operations
 from service.api.openapi import document
+from service.api.routing import operations
 
 
 def add_arguments(_parser: argparse.ArgumentParser) -> None:

@@ -1,0 +1,183 @@
+"""The OpenAPI document, from the routes' declarations."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from service import __version__
+from service.analyses.core.schema import json_schemas
+from service.api.problems import MEDIA_TYPE, ProblemDetails, problem_details
+from service.api.routing import Operation
+
+Json = dict[str, Any]
+
+_DESCRIPTION = """\
+Regression modelling over HTTP, with R's answers.
+
+Post data and a model to an analysis, such as `/v1/fit`, or post the same body to its job route to \
+run it in the background. Read a result's `warnings` before its numbers. A value that is infinite \
+or undefined is `null`. Errors are RFC 9457 problem details with a stable `code`."""
+
+# Each status: its component's name, its meaning, and the code and detail of an example.
+_PROBLEMS = {
+    400: (
+        "BadRequest",
+        "The body is not valid JSON or gzip.",
+        "invalid_json",
+        "The body is empty.",
+    ),
+    401: ("Unauthorized", "A key is needed.", "unauthorized", "Send one of this service's keys."),
+    403: (
+        "Forbidden",
+        "A service without keys refuses foreign pages and host names.",
+        "forbidden_origin",
+        "A page on another site may not use a service that has no keys.",
+    ),
+    404: ("NotFound", "No such id is stored.", "unknown_model", "There is no such model."),
+    406: (
+        "NotAcceptable",
+        "The result has no format that `Accept` allows.",
+        "not_acceptable",
+        "This result comes as application/json.",
+    ),
+    408: ("Timeout", "The body stopped coming.", "body_timeout", "No part of the body came."),
+    413: ("TooLarge", "The body is too large.", "body_too_large", "The body is past the limit."),
+    415: (
+        "UnsupportedEncoding",
+        "The `Content-Encoding` is not gzip.",
+        "unsupported_encoding",
+        "The only Content-Encoding that is understood is gzip.",
+    ),
+    422: (
+        "Refused",
+        "The request cannot be answered as asked.",
+        "unknown_column",
+        "The data has no column 'doze'. Did you mean 'dose'?",
+    ),
+    429: ("TooManyRequests", "The queue is full.", "too_many_requests", "Try again shortly."),
+    503: (
+        "Unavailable",
+        "The service is overloaded, or cannot use its store.",
+        "overloaded",
+        "Other requests are using all of the threads.",
+    ),
+}
+_FOR_KEYED_ROUTES = (401, 403, 406, 422, 429, 503)
+_FOR_BODIES = (400, 404, 408, 413, 415)
+_RETRY_AFTER = {"Retry-After": {"description": "Seconds to wait.", "schema": {"type": "integer"}}}
+_PROBLEM_SCHEMA = {"$ref": "#/components/schemas/ProblemDetails"}
+
+
+def document(operations: Sequence[Operation], prefix: str = "") -> Json:
+    documented = [item for item in operations if item.documented]
+    schemas, definitions = json_schemas(
+        {item.operation_id: item.body for item in documented if item.body is not None},
+        {item.operation_id: item.result for item in documented if item.result is not None}
+        | {"": ProblemDetails},
+        "#/components/schemas/{model}",
+    )
+    paths: dict[str, Json] = {}
+    for item in documented:
+        body = schemas.get((item.operation_id, "validation"))
+        result = schemas.get((item.operation_id, "serialization"))
+        paths.setdefault(item.path, {})[item.method.lower()] = _operation(item, body, result)
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "glm-service", "version": __version__, "description": _DESCRIPTION},
+        **({"servers": [{"url": prefix}]} if prefix else {}),
+        # The empty alternative stands for a service that has no keys.
+        "security": [{"bearer": []}, {}],
+        "paths": paths,
+        "components": {
+            "schemas": definitions,
+            "responses": {
+                name: _problem(status, meaning, code, detail)
+                for status, (name, meaning, code, detail) in _PROBLEMS.items()
+            },
+            "securitySchemes": {
+                "bearer": {"type": "http", "scheme": "bearer", "description": "See GLM_API_KEYS."}
+            },
+        },
+    }
+
+
+def _operation(item: Operation, body: Json | None, result: Json | None) -> Json:
+    content = {"application/json": _media(body, item.example)} if body is not None else {}
+    content |= {media_type: dict(upload) for media_type, upload in item.uploads.items()}
+    entry = {
+        "tags": [item.tag],
+        "operationId": item.operation_id,
+        "summary": item.summary,
+        "description": item.description,
+        "parameters": _parameters(item),
+        "requestBody": {"required": True, "content": content} if content else None,
+        "responses": {str(item.status): _success(item, result), **_failures(item, bool(content))},
+    }
+    entry = {key: value for key, value in entry.items() if value}
+    return entry | {"security": []} if item.public else entry
+
+
+def _media(schema: Json, example: object) -> Json:
+    return {"schema": schema} if example is None else {"schema": schema, "example": example}
+
+
+def _parameters(item: Operation) -> list[Mapping[str, Any]]:
+    declared = {parameter["name"] for parameter in item.parameters}
+    found: list[Mapping[str, Any]] = [
+        {"name": name, "in": "path", "required": True, "schema": {"type": "string"}}
+        for name in re.findall(r"{(\w+)}", item.path)
+        if name not in declared
+    ]
+    query = item.query.model_json_schema() if item.query else {"properties": {}}
+    for name, schema in query["properties"].items():
+        parameter = {"name": name, "in": "query", "required": name in query.get("required", ())}
+        if "description" in schema:
+            parameter["description"] = schema.pop("description")
+        found.append(parameter | {"schema": _without_null(schema)})
+    return [*found, *item.parameters]
+
+
+def _without_null(schema: Json) -> Json:
+    """A query has no way to say null: a parameter that may be None is just left out."""
+    rest = {key: value for key, value in schema.items() if value is not None and key != "title"}
+    choices = [choice for choice in rest.pop("anyOf", ()) if choice != {"type": "null"}]
+    if len(choices) > 1:
+        return rest | {"anyOf": choices}
+    return rest | choices[0] if choices else rest
+
+
+def _success(item: Operation, result: Json | None) -> Json:
+    content = {"application/json": _media(result, item.result_example)} if result else {}
+    for media_type in item.produces:
+        text = media_type.startswith("text/")
+        schema = {"type": "string"} if text else {"type": "string", "format": "binary"}
+        content[media_type] = {"schema": {"type": "object"} if "json" in media_type else schema}
+    headers = {
+        name: {"description": meaning, "schema": {"type": "string"}}
+        for name, meaning in item.response_headers.items()
+    }
+    response = {"description": "Done." if item.status == 204 else "The answer."}
+    return response | {k: v for k, v in (("headers", headers), ("content", content)) if v}
+
+
+def _failures(item: Operation, has_body: bool) -> Json:
+    statuses = [
+        *(() if item.public else _FOR_KEYED_ROUTES),
+        *(_FOR_BODIES if has_body else ()),
+        *((404,) if "{" in item.path else ()),
+    ]
+    found = {code: {"$ref": f"#/components/responses/{_PROBLEMS[code][0]}"} for code in statuses}
+    found |= {status: _problem(status, meaning) for status, meaning in item.errors.items()}
+    return {str(status): found[status] for status in sorted(found)}
+
+
+def _problem(status: int, meaning: str, code: str | None = None, detail: str = "") -> Json:
+    example = None
+    if code is not None:
+        example = problem_details(status, code, detail)
+        example.pop("request_id", None)
+    response: Json = {
+        "description": meaning,
+        "content": {MEDIA_TYPE: _media(_PROBLEM_SCHEMA, example)},
+    }
+    return response | {"headers": _RETRY_AFTER} if status in (429, 503) else response

@@ -1,0 +1,57 @@
+"""An analysis's result in the format that the caller asks for."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from starlette.responses import Response
+
+from service.analyses.core.declaration import Analysis
+from service.analyses.core.results import to_json
+from service.api.exchange import Exchange
+from service.api.problems import HttpError
+from service.api.responses import PiecesResponse, json_response
+
+JSON = "application/json"
+CSV = "text/csv"
+ARROW_STREAM = "application/vnd.apache.arrow.stream"
+ARROW_FILE = "application/vnd.apache.arrow.file"
+TABLE_MEDIA_TYPES = (CSV, ARROW_STREAM, ARROW_FILE)
+
+ROW_HEADERS = {"GLM-Warnings": "With CSV or Arrow: the codes of the result's warnings, if any."}
+
+
+def row_media_types(analysis: Analysis[Any]) -> Sequence[str]:
+    """The formats that its result has besides JSON."""
+    return TABLE_MEDIA_TYPES if analysis.rows else ()
+
+
+def result_media_type(exchange: Exchange, analysis: Analysis[Any]) -> str:
+    return exchange.accepted(JSON, *row_media_types(analysis))
+
+
+def result_response(
+    analysis: Analysis[Any], result: Mapping[str, Any], media_type: str
+) -> Response:
+    """Call it inside `exchange.compute`."""
+    if media_type == JSON:
+        return json_response(result)
+    table = result.get(analysis.rows or "")
+    if table is None:
+        detail = f"With these options the result has no '{analysis.rows}' table; accept {JSON}."
+        raise HttpError(406, "not_acceptable", detail)
+    return table_response(table, media_type, result["warnings"])
+
+
+def table_response(
+    table: Mapping[str, Any], media_type: str, warnings: Sequence[Mapping[str, Any]] = ()
+) -> Response:
+    """Equally long columns as CSV or Arrow, with the warnings that the table has no room for."""
+    from service.data import export
+
+    if media_type == CSV:
+        content = export.to_csv(table)
+    else:
+        metadata = {"warnings": to_json(warnings).decode()}
+        content = export.to_arrow(table, file=media_type == ARROW_FILE, metadata=metadata)
+    codes = ", ".join(dict.fromkeys(warning["code"] for warning in warnings))
+    return PiecesResponse([content], media_type, headers={"GLM-Warnings": codes} if codes else None)
