@@ -20,8 +20,10 @@ from service.settings import Settings
 
 T = TypeVar("T")
 
-# Parsing takes this many times a typical body's size: a padded copy, the parser's tape, the arrays.
-_PARSING_FACTOR = 4
+# Parsing takes a multiple of the body's size: a padded copy, the parser's tape, and the arrays.
+# It is least for long decimals and most for single digits.
+_LEAST_PARSING_FACTOR = 4
+_MOST_PARSING_FACTOR = 16
 # Requests this small are bounded by their number alone, so that they never wait behind large ones.
 _SMALL_BYTES = 2**16
 
@@ -92,7 +94,7 @@ class WorkBudget:
     def claim(self, size: float) -> None:
         """Raise this thread's claim to `size`, waiting while others can still finish."""
         me, size = threading.get_ident(), int(min(size, self.total))
-        if size <= max(self._held.get(me, 0), _SMALL_BYTES * _PARSING_FACTOR):
+        if size <= max(self._held.get(me, 0), _SMALL_BYTES * _MOST_PARSING_FACTOR):
             return
 
         def fits() -> bool:
@@ -133,12 +135,14 @@ class _SharedLimits(Limits):
 class Admission:
     def __init__(self, settings: Settings) -> None:
         memory = settings.limits.memory_bytes
-        largest_body = min(settings.max_body_bytes, memory // _PARSING_FACTOR)
+        largest_body = min(settings.max_body_bytes, memory // _LEAST_PARSING_FACTOR)
         self.limits: Limits = _SharedLimits(
             **asdict(settings.limits) | {"body_bytes": largest_body}
         )
         self.bodies = BodyBudget(
-            memory // _PARSING_FACTOR, settings.max_waiting_requests, settings.max_wait_seconds
+            memory // _LEAST_PARSING_FACTOR,
+            settings.max_waiting_requests,
+            settings.max_wait_seconds,
         )
         self.pending = 0
         """Computations that are running or waiting for a thread."""
@@ -177,7 +181,7 @@ class Admission:
     def _metered(self, work: Callable[[], T], body_bytes: int) -> T:
         _budget.set(self._work)
         try:
-            self._work.claim(body_bytes * _PARSING_FACTOR)
+            self._work.claim(body_bytes * _MOST_PARSING_FACTOR)
             return work()
         finally:
             self._work.release()
