@@ -15,6 +15,7 @@ import httpx
 import uvicorn
 
 from service.api.app import create_app
+from service.api.protocol import GuardedProtocol
 from service.settings import Settings
 
 ROOT = Path(__file__).parent.parent
@@ -27,7 +28,9 @@ def in_process(data_dir, **settings):
     `client.state` is its `State`, and patches made by the test apply to it.
     """
     app = create_app(Settings(data_dir=data_dir, **settings))
-    config = uvicorn.Config(app, log_config=None, ws="none", timeout_graceful_shutdown=5)
+    config = uvicorn.Config(
+        app, http=GuardedProtocol, log_config=None, ws="none", timeout_graceful_shutdown=5
+    )
     server = uvicorn.Server(config)
     with socket.create_server(("127.0.0.1", 0)) as listener:
         url = f"http://127.0.0.1:{listener.getsockname()[1]}"

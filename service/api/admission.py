@@ -82,12 +82,12 @@ class BodyBudget:
 
 
 class WorkBudget:
-    """The memory that running work has claimed. It is shared by the threads that compute."""
+    """The memory that running work has claimed. It is shared among threads."""
 
     def __init__(self, total: int, patience: float) -> None:
         self.total = total
         self._patience = patience
-        self._held: dict[int, int] = {}
+        self._held: dict[object, int] = {}
         self._stalled = 0
         self._changed = threading.Condition()
 
@@ -112,10 +112,15 @@ class WorkBudget:
                     raise _overloaded("memory (GLM_MAX_MEMORY_BYTES)")
             self._held[me] = size
 
-    def release(self) -> None:
-        if threading.get_ident() in self._held:
+    def hold(self, holder: object, size: int) -> None:
+        """Count memory that is already taken, such as a result on its way out."""
+        with self._changed:
+            self._held[holder] = size
+
+    def release(self, holder: object) -> None:
+        if holder in self._held:
             with self._changed:
-                del self._held[threading.get_ident()]
+                del self._held[holder]
                 self._changed.notify_all()
 
 
@@ -146,7 +151,7 @@ class Admission:
         )
         self.pending = 0
         """Computations that are running or waiting for a thread."""
-        self._work = WorkBudget(memory, settings.max_wait_seconds)
+        self.memory = WorkBudget(memory, settings.max_wait_seconds)
         self._slots = settings.concurrent_fits
         self._settings = settings
         self._threads = ThreadPoolExecutor(self._slots, thread_name_prefix="glm-compute")
@@ -179,12 +184,12 @@ class Admission:
             del task, timer
 
     def _metered(self, work: Callable[[], T], body_bytes: int) -> T:
-        _budget.set(self._work)
+        _budget.set(self.memory)
         try:
-            self._work.claim(body_bytes * _MOST_PARSING_FACTOR)
+            self.memory.claim(body_bytes * _MOST_PARSING_FACTOR)
             return work()
         finally:
-            self._work.release()
+            self.memory.release(threading.get_ident())
 
     def close(self) -> None:
         self._threads.shutdown(wait=False, cancel_futures=True)

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, closing, nullcontext
+from contextlib import asynccontextmanager, closing, nullcontext, suppress
 
 from fastapi import FastAPI
 from starlette.middleware import Middleware
@@ -14,8 +14,8 @@ from starlette.types import Receive, Scope, Send
 
 from service.api.exchange import Exchange
 from service.api.observer import PROBLEM, ROUTE, Observer
-from service.api.problems import HttpError, problem_response
-from service.api.responses import json_response
+from service.api.problems import HttpError, problem_response, shutting_down
+from service.api.responses import LongResponse, json_response
 from service.api.routing import Operation, operations
 from service.api.state import State
 from service.api.supervision import supervising
@@ -96,7 +96,23 @@ class _Resource:
         except Exception as error:
             response = problem = problem_response(error)
             scope[PROBLEM] = problem.code
-        await response(scope, receive, send)
+        except asyncio.CancelledError:
+            if not self._state.stopping.is_set():
+                raise
+            response = problem_response(shutting_down())
+        if isinstance(response, LongResponse):
+            await self._deliver(response, send)
+        else:
+            await response(scope, receive, send)
+
+    async def _deliver(self, response: LongResponse, send: Send) -> None:
+        memory = self._state.admission.memory
+        memory.hold(response, response.held_bytes)
+        try:
+            with suppress(TimeoutError):
+                await response.deliver(send, self._state.settings.body_idle_seconds)
+        finally:
+            memory.release(response)
 
     async def _answer(self, request: Request) -> Response:
         operation = self._methods.get(request.method)

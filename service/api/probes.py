@@ -8,7 +8,7 @@ from typing_extensions import TypedDict
 
 from service import __version__
 from service.api.exchange import Exchange
-from service.api.problems import try_later
+from service.api.problems import shutting_down
 from service.api.routing import Router
 from service.jobs import Queue
 from service.store import StoreUnavailable
@@ -48,7 +48,7 @@ async def health(_exchange: Exchange) -> Health:
 )
 async def ready(exchange: Exchange) -> Health:
     if exchange.state.stopping.is_set():
-        raise try_later(503, "shutting_down", "The service is shutting down.")
+        raise shutting_down()
     await exchange.io(exchange.store.check)
     return _HEALTHY
 

@@ -55,6 +55,10 @@ def try_later(status: int, code: str, detail: str, seconds: int = 2) -> HttpErro
     return HttpError(status, code, detail, {"Retry-After": str(seconds)})
 
 
+def shutting_down() -> HttpError:
+    return try_later(503, "shutting_down", "The service is shutting down. Try again shortly.")
+
+
 def problem_details(
     status: int, code: str, detail: str, field: str | None = None
 ) -> ProblemDetails:

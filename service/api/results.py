@@ -9,7 +9,7 @@ from service.analyses.core.declaration import Analysis
 from service.analyses.core.results import to_json
 from service.api.exchange import Exchange
 from service.api.problems import HttpError
-from service.api.responses import PiecesResponse, json_response
+from service.api.responses import bytes_response, json_response
 
 JSON = "application/json"
 CSV = "text/csv"
@@ -54,4 +54,4 @@ def table_response(
         metadata = {"warnings": to_json(warnings).decode()}
         content = export.to_arrow(table, file=media_type == ARROW_FILE, metadata=metadata)
     codes = ", ".join(dict.fromkeys(warning["code"] for warning in warnings))
-    return PiecesResponse([content], media_type, headers={"GLM-Warnings": codes} if codes else None)
+    return bytes_response(content, media_type, headers={"GLM-Warnings": codes} if codes else None)

@@ -44,6 +44,7 @@ def run(arguments: argparse.Namespace) -> int:
         f"{__name__}:application",
         factory=True,
         workers=settings.workers,
+        http="service.api.protocol:GuardedProtocol",
         ws="none",
         lifespan="on",
         log_config=None,
@@ -67,7 +68,11 @@ def run(arguments: argparse.Namespace) -> int:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, server.handle_exit)
     server.run(sockets=[listener])
-    return 0 if server.started else 1
+    # A thread cannot be stopped, and Python would wait for a fit whose caller has been sent away.
+    deadline = threading.Timer(2, os._exit, (0,))
+    deadline.daemon = True
+    deadline.start()
+    return 0
 
 
 def application() -> ASGIApp:
