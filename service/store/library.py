@@ -34,7 +34,7 @@ class OwnerLibrary:
         return Models(self.store, "model", self.owner)
 
     def dataset(self, dataset_id: str) -> Dataset:
-        with _as_field("dataset", dataset_id):
+        with as_field("dataset", dataset_id):
             return self._data(self.datasets.parts(dataset_id)["data"])
 
     def model(self, model_id: str) -> SavedModel:
@@ -43,7 +43,7 @@ class OwnerLibrary:
         key = f"model {model_id}"
         saved: SavedModel | None = self.store.cache.get(key)
         if saved is None:
-            with _as_field("model", model_id):
+            with as_field("model", model_id):
                 parts = self.models.parts(model_id)
                 return self.store.cache.load(key, lambda: self._decode_model(model_id, parts))
         if not self.store.database.holds("models", model_id, self.owner):
@@ -63,7 +63,7 @@ class OwnerLibrary:
 
     def _decode_model(self, model_id: str, parts: dict[str, Shared]) -> tuple[SavedModel, int]:
         def dataset() -> Dataset:
-            with _as_field("model", model_id):
+            with as_field("model", model_id):
                 return self._data(parts["data"])
 
         stored = self.store.read(parts["model"])
@@ -72,7 +72,7 @@ class OwnerLibrary:
 
 
 @contextmanager
-def _as_field(kind: str, entry_id: str) -> Iterator[None]:
+def as_field(kind: str, entry_id: str) -> Iterator[None]:
     try:
         yield
     except (NotFound, Gone):

@@ -1,0 +1,122 @@
+"""Running one job from its stored request to its stored result."""
+
+import time
+import traceback
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from service.analyses.core.catalogue import Call, analyses
+from service.analyses.core.context import Environment
+from service.analyses.core.results import to_json
+from service.data import parse_request
+from service.engine.errors import InputError, quoted
+from service.engine.threads import set_thread_count
+from service.jobs.checkpoints import Checkpoints
+from service.jobs.child import Assignment, Report, Setup
+from service.jobs.inputs import HeldInputs
+from service.jobs.leases import Lease, LeaseLost, Leases
+from service.jobs.pools import Cluster, LocalPool
+from service.jobs.records import JobError
+from service.jobs.runner import JobRunner
+from service.store import Store, StoreUnavailable, codec, parts
+from service.store.forms import Gone, Part, Shared
+
+T = TypeVar("T")
+
+
+def patiently(use_store: Callable[[], T]) -> T:
+    """Wait for a full disk or a lost database to recover. The time limit ends the wait."""
+    pause = 0.2
+    while True:
+        try:
+            return use_store()
+        except StoreUnavailable as error:
+            if error.code == "store_too_new":
+                raise
+        time.sleep(pause)
+        pause = min(2 * pause, 3)
+
+
+class Executor:
+    def __init__(self, setup: Setup, cores: Callable[[], int]) -> None:
+        set_thread_count(1)
+        self._setup = setup
+        self._analyses = analyses()
+        self._store = Store(setup.data_dir, setup.database_url, cache_bytes=0)
+        self._leases = Leases(self._store.database)
+        self._local = LocalPool(cores)
+
+    def run(self, assignment: Assignment) -> Report:
+        lease = Lease(assignment.job_id, assignment.token)
+        try:
+            self._compute(assignment, lease)
+        except (LeaseLost, Gone):
+            return Report("revoked")
+        except Exception as failure:
+            error = _describe(failure)
+            patiently(partial(self._leases.fail, lease, error))
+            ours = error["code"] == "internal_error"
+            return Report(error["code"], _whereabouts(failure) if ours else None)
+        return Report("succeeded")
+
+    def _compute(self, assignment: Assignment, lease: Lease) -> None:
+        analysis = self._analyses.get(assignment.analysis)
+        if analysis is None:
+            detail = f"The worker's release has no analysis {quoted(assignment.analysis)}."
+            raise InputError("unsupported", detail)
+        held = patiently(partial(self._held, lease))
+        limits, address = self._setup.limits, self._setup.settings.dask_scheduler
+        checkpoints = Checkpoints(partial(self._leases.save, lease), held, self._read)
+        runner = JobRunner(checkpoints, [*([Cluster(address)] if address else []), self._local])
+        environment = Environment(limits, HeldInputs(held, self._read), runner, assignment.seed)
+        call = Call(analysis, parse_request(self._read(held["request"]), limits), environment)
+        runner.expect(call.check())
+        stored = _stored_result(call.run(), analysis.rows)
+        patiently(partial(self._leases.succeed, lease, stored, max(1, checkpoints.total)))
+
+    def _held(self, lease: Lease) -> dict[str, Shared]:
+        with self._store.database.read() as connection:
+            held = parts.held(connection, lease.job_id)
+        if not held:
+            raise LeaseLost
+        return held
+
+    def _read(self, part: Shared) -> bytes:
+        return patiently(partial(self._store.read, part))
+
+
+def _stored_result(result: dict[str, Any], rows: str | None) -> dict[str, Part]:
+    stored: dict[str, Part] = {"result": to_json(result)}
+    if rows is not None:
+        table = {rows: result.get(rows), "warnings": result["warnings"]}
+        stored["rows"] = codec.encode(_without_text_arrays(table))
+    return stored
+
+
+def _without_text_arrays(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_text_arrays(item) for key, item in value.items()}
+    return value.tolist() if isinstance(value, np.ndarray) and value.dtype.kind in "OTU" else value
+
+
+def _describe(failure: Exception) -> JobError:
+    if isinstance(failure, InputError | StoreUnavailable):
+        # A message may quote half of a surrogate pair, which JSON in UTF-8 cannot hold.
+        error = JobError(code=failure.code, detail=failure.detail.encode(errors="replace").decode())
+        if isinstance(failure, InputError) and failure.field:
+            error["field"] = failure.field.encode(errors="replace").decode()
+        return error
+    if isinstance(failure, MemoryError):
+        detail = "The job ran out of memory. Submit it again later, or use fewer rows or terms."
+        return JobError(code="out_of_memory", detail=detail)
+    detail = "The service failed; the fault is not in the request. Its log has this job's id."
+    return JobError(code="internal_error", detail=detail)
+
+
+def _whereabouts(failure: Exception) -> str:
+    frames = traceback.extract_tb(failure.__traceback__)
+    places = " < ".join(f"{frame.filename}:{frame.lineno}" for frame in reversed(frames))
+    return f"{type(failure).__name__} at {places}"

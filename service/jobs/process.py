@@ -1,0 +1,66 @@
+"""The main of a job process: it runs the jobs that its supervisor sends, one at a time."""
+
+import os
+import signal
+import sys
+import threading
+from contextlib import suppress
+from multiprocessing.connection import Connection
+from pathlib import Path
+from queue import SimpleQueue
+
+from service.jobs.child import Assignment, Setup
+from service.jobs.lifeline import die_with_parent
+
+
+class _Inbox:
+    def __init__(self, connection: Connection) -> None:
+        self.cores = 1
+        self.assignments: SimpleQueue[Assignment] = SimpleQueue()
+        threading.Thread(target=self._listen, args=(connection,), daemon=True).start()
+
+    def _listen(self, connection: Connection) -> None:
+        with suppress(EOFError, OSError):
+            while True:
+                message = connection.recv()
+                if isinstance(message, Assignment):
+                    self.assignments.put(message)
+                else:
+                    self.cores = message
+        os.killpg(0, signal.SIGTERM)
+
+
+def _step_aside(nice: int) -> None:
+    """Requests get the processor first, and a lack of memory kills a job before the server."""
+    os.nice(nice)
+    with suppress(OSError):
+        Path("/proc/self/oom_score_adj").write_text("500")
+
+
+def _fall_silent() -> None:
+    """A library's warning or traceback can quote data, and the server's streams are its log."""
+    nowhere = os.open(os.devnull, os.O_RDWR)
+    for stream in (0, 1, 2):
+        os.dup2(nowhere, stream)
+
+
+def main() -> None:
+    die_with_parent(int(sys.argv[1]))
+    connection = Connection(os.dup(0))
+    setup: Setup = connection.recv()
+    inbox = _Inbox(connection)
+
+    from service.jobs.execution import Executor
+
+    executor = Executor(setup, lambda: inbox.cores)
+    _step_aside(setup.settings.nice)
+    _fall_silent()
+    try:
+        while True:
+            connection.send(executor.run(inbox.assignments.get()))
+    finally:
+        os._exit(1)  # An orderly exit would wait for the pool.
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,30 @@
+"""The way into the queue, which opens nothing until it is used."""
+
+from typing import TYPE_CHECKING, get_args
+
+from service.jobs.records import Status
+from service.jobs.settings import JobSettings
+
+if TYPE_CHECKING:
+    from service.jobs.owned import OwnedJobs
+    from service.store import Store
+
+
+class Queue:
+    def __init__(self, store: "Store", settings: JobSettings) -> None:
+        self._store = store
+        self._settings = settings
+
+    def of(self, owner: str) -> "OwnedJobs":
+        from service.jobs.owned import OwnedJobs
+
+        return OwnedJobs(self._store, owner, self._settings)
+
+    def counts(self) -> dict[str, int]:
+        """How many jobs have each status, over all owners."""
+        counts = dict.fromkeys(get_args(Status), 0)
+        if self._store.unused:
+            return counts
+        with self._store.database.read() as connection:
+            rows = connection.exec_driver_sql("SELECT status, count(*) FROM jobs GROUP BY status")
+            return counts | {row[0]: row[1] for row in rows}
