@@ -162,9 +162,9 @@ class Matrix:
         return map_threads(function, [slice(*edges[at : at + 2]) for at in range(count)])
 
     def matvec(self, vector: FloatArray) -> FloatArray:
-        """Xv."""
+        """Xv. Equal rows give exactly equal results, which BLAS does not promise."""
         if self.is_small:
-            return self._whole @ vector
+            return np.asarray(np.add.reduce(self._whole.T * vector[:, None], axis=0))
         result = np.zeros(self.n_rows)
 
         def fill(span: slice) -> None:

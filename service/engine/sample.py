@@ -44,17 +44,22 @@ class Sample:
         """The frequency weights of a refit: `counts` if there are any, else the sample's own."""
         return self.frequency if counts is None else counts
 
+    def take(self, rows: IntArray) -> "Sample":
+        """The rows at these positions, which may repeat."""
+        return replace(
+            self,
+            table=self.table.take(rows),
+            weights=_take(self.weights, rows),
+            frequency=_take(self.frequency, rows),
+            offset=_take(self.offset, rows),
+        )
+
     def without(self, absent: BoolArray) -> "Sample":
         """The sample as if these rows had never been sent."""
-        kept = np.flatnonzero(~absent)
         gone = self.table.row_numbers[absent]
         basis = np.flatnonzero(~np.isin(self.basis_table.row_numbers, gone))
         return replace(
-            self,
-            table=self.table.take(kept),
-            weights=_take(self.weights, kept),
-            frequency=_take(self.frequency, kept),
-            offset=_take(self.offset, kept),
+            self.take(np.flatnonzero(~absent)),
             basis_table=self.basis_table.take(basis),
             basis_frequency=_take(self.basis_frequency, basis),
         )

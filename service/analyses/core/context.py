@@ -229,7 +229,11 @@ class Context:
         """A context for another analysis of the same fit, which is not made again."""
         other = Context(request, self.environment)
         for name in ("saved", "dataset", "spec", "table", "problem", "model"):
-            other.__dict__[name] = getattr(self, name)
-        if request.option("covariance") is None and request.option("cluster") is None:
+            if name in self.__dict__:
+                other.__dict__[name] = self.__dict__[name]
+        own_covariance = "covariance" in type(request).model_fields and (
+            request.option("covariance") or request.option("cluster")
+        )
+        if "wald_model" in self.__dict__ and not own_covariance:
             other.wald_model = self.wald_model
         return other

@@ -1,0 +1,174 @@
+"""Coefficients and the summary of a fit."""
+
+from typing import TYPE_CHECKING, Any, NotRequired, Union
+
+import numpy as np
+from pydantic import Field
+from typing_extensions import TypedDict
+
+from service.analyses.core.context import Context
+from service.analyses.core.declaration import Analysis
+from service.analyses.core.examples import CHALLENGER_FIT
+from service.analyses.core.include import check_included, run_included
+from service.analyses.core.requests import WaldRequest
+from service.analyses.core.results import Result, count
+from service.engine.arrays import FloatArray, IntArray
+from service.engine.distributions import critical_value, two_sided_p
+from service.engine.glm.model import GlmModel
+from service.engine.model import Model
+from service.engine.model_types import MODEL_TYPES
+
+
+class FitRequest(WaldRequest):
+    exponentiate: bool = False
+    """Report exp of estimates and limits: odds or rate ratios. Standard errors stay as they are."""
+    trace: bool = False
+    """List a GLM's iterations in `convergence`."""
+    include: list[str] | dict[str, dict[str, Any]] = Field(default_factory=list, max_length=50)
+    """Other analyses of the same fit: their names, or an object of their options by name. Each
+    result appears under its name, with `_` for `-`."""
+
+
+class Coefficient(TypedDict):
+    term: str
+    estimate: float
+    std_error: float
+    statistic: float
+    """Wald's z, or t where the dispersion is estimated."""
+    p_value: float
+    conf_low: float
+    conf_high: float
+
+
+class FitSummary(TypedDict):
+    """A model type may add numbers of its own."""
+
+    n_obs: float
+    df_residual: float
+    deviance: float
+    log_likelihood: float
+    aic: float
+    bic: float
+    df_null: NotRequired[float]
+    null_deviance: NotRequired[float]
+    dispersion: NotRequired[float]
+    theta: NotRequired[float]
+    theta_std_error: NotRequired[float]
+    r_squared: NotRequired[float]
+    adj_r_squared: NotRequired[float]
+    sigma: NotRequired[float]
+    f_statistic: NotRequired[float]
+    f_p_value: NotRequired[float]
+
+
+class TraceRow(TypedDict):
+    iteration: int
+    deviance: float
+    step_size: float
+    """1 for a full step, less after halving."""
+    information: str
+    """`expected` for Fisher scoring, `observed` for Newton-Raphson."""
+
+
+class Convergence(TypedDict):
+    converged: bool
+    """False also under separation, where there is no finite estimate to converge to."""
+    iterations: int
+    trace: NotRequired[list[TraceRow]]
+
+
+if TYPE_CHECKING:
+    Details = object
+else:
+    _DETAILS = dict.fromkeys(spec.details_type for spec in MODEL_TYPES.values())
+    Details = Union[*_DETAILS]
+
+
+class FitResult(Result):
+    coefficients: list[Coefficient]
+    summary: FitSummary
+    covariance_matrix: list[FloatArray]
+    convergence: Convergence
+    dropped_rows: IntArray
+    details: NotRequired[Details]
+    """What only this model type reports."""
+
+
+def coefficient_table(model: Model, level: float, exponentiate: bool = False) -> list[Coefficient]:
+    estimates, errors = model.coefficients, model.std_errors
+    with np.errstate(all="ignore"):
+        statistics = estimates / errors
+        margin = critical_value(level, model.wald_df) * errors
+        shown = np.array([estimates, estimates - margin, estimates + margin])
+        centre, low, high = np.exp(shown) if exponentiate else shown
+    p_values = two_sided_p(statistics, model.wald_df)
+    rows = np.array([centre, errors, statistics, p_values, low, high]).T.tolist()
+    return [
+        Coefficient(
+            term=term,
+            estimate=row[0],
+            std_error=row[1],
+            statistic=row[2],
+            p_value=row[3],
+            conf_low=row[4],
+            conf_high=row[5],
+        )
+        for term, row in zip(model.names, rows, strict=True)
+    ]
+
+
+def summary(model: Model) -> FitSummary:
+    numbers: Any = {
+        "n_obs": count(model.n_obs),
+        "df_residual": count(model.df_residual),
+        "deviance": model.deviance,
+        "log_likelihood": model.log_likelihood,
+        "aic": model.aic,
+        "bic": model.bic,
+    }
+    for name, value in model.statistics.items():
+        numbers[name] = count(value) if name.startswith(("df_", "n_")) else value
+    result: FitSummary = numbers
+    return result
+
+
+def check(request: FitRequest, context: Context) -> float:
+    return context.problem.seconds() + check_included(request.include, context)
+
+
+def run(request: FitRequest, context: Context) -> dict[str, Any]:
+    model = context.wald_model
+    convergence = Convergence(converged=model.converged, iterations=model.iterations)
+    if request.trace:
+        steps = model.trace if isinstance(model, GlmModel) else ()
+        convergence["trace"] = [
+            TraceRow(
+                iteration=number,
+                deviance=step.deviance,
+                step_size=step.step_size,
+                information=step.information,
+            )
+            for number, step in enumerate(steps, start=1)
+        ]
+    result = FitResult(
+        coefficients=coefficient_table(model, request.level, request.exponentiate),
+        summary=summary(model),
+        covariance_matrix=list(model.covariance),
+        convergence=convergence,
+        dropped_rows=context.problem.sample.dropped,
+        warnings=[],
+    )
+    if model.details is not None:
+        result["details"] = model.details
+    return {**result, **run_included(request.include, context)}
+
+
+ANALYSIS = Analysis(
+    name="fit",
+    summary="Fit a model",
+    request=FitRequest,
+    result=FitResult,
+    run=run,
+    check=check,
+    example=CHALLENGER_FIT,
+)

@@ -1,0 +1,113 @@
+"""Predictions, with standard errors and limits."""
+
+from typing import Literal, NotRequired
+
+import numpy as np
+from typing_extensions import TypedDict
+
+from service.analyses.core.context import Context
+from service.analyses.core.declaration import Analysis
+from service.analyses.core.examples import CHALLENGER_FIT
+from service.analyses.core.requests import Data, WaldRequest
+from service.analyses.core.results import Result, caveats
+from service.engine.arrays import FloatArray, IntArray
+from service.engine.errors import Notice, quoted
+from service.engine.model import Model, Prediction, PredictOptions
+from service.engine.prediction import predict_rows
+from service.engine.table import Needs, Table
+
+
+class PredictRequest(WaldRequest):
+    new_data: Data | None = None
+    """The rows to predict, read with the training types. The default is the fitted rows."""
+    scale: Literal["response", "link"] = "response"
+    interval: Literal["confidence", "prediction"] = "confidence"
+    """Limits for the mean, or (least squares) for a new observation."""
+
+
+Values = FloatArray | dict[str, FloatArray]
+
+
+class Predictions(TypedDict):
+    """A model that predicts several values a row (class probabilities, quantiles) has an object of
+    arrays in place of each array."""
+
+    row: IntArray
+    fit: Values
+    std_error: Values
+    conf_low: Values
+    conf_high: Values
+    predicted_class: NotRequired[list[str | None]]
+    """The most probable class."""
+
+
+class PredictResult(Result):
+    predictions: Predictions
+    dropped_rows: NotRequired[IntArray]
+    """Without `new_data`: the rows that were left out of the fit."""
+
+
+def check(request: PredictRequest, context: Context) -> float:
+    stored = context.saved is not None and request.covariance is None and request.cluster is None
+    if request.new_data is None:
+        return context.problem.seconds()
+    return (0.0 if stored else context.problem.seconds()) + 1e-6 * request.new_data.n_rows
+
+
+def run(request: PredictRequest, context: Context) -> PredictResult:
+    model = context.wald_model
+    notices: tuple[Notice, ...] = ()
+    if request.new_data is None:
+        table = context.problem.sample.table
+    else:
+        table = context.new_table(request.new_data)
+        weights = model.spec.weights
+        if request.interval == "prediction" and weights is not None:
+            if weights in request.new_data.names:
+                needs = Needs.of("number", new_data=weights)
+                column = request.new_data.table(needs, {weights: "number"})[0].column(weights)
+                table = table.with_column(weights, column)
+            else:
+                message = (
+                    f"'new_data' has no column {quoted(weights)}, so each weight is taken as 1."
+                )
+                notices += (Notice("unit_weights", message),)
+    options = PredictOptions(request.scale, request.interval, request.level)
+    prediction = predict_rows(model, table, options)
+    result = PredictResult(
+        predictions=_columns(model, table, prediction),
+        warnings=caveats(notices + prediction.notices),
+    )
+    if request.new_data is None:
+        result["dropped_rows"] = context.problem.sample.dropped
+    return result
+
+
+def _columns(model: Model, table: Table, prediction: Prediction) -> Predictions:
+    def labelled(values: FloatArray) -> Values:
+        return dict(zip(model.outputs, values.T, strict=True)) if values.ndim == 2 else values
+
+    columns = Predictions(
+        row=table.row_numbers,
+        fit=labelled(prediction.fit),
+        std_error=labelled(prediction.std_error),
+        conf_low=labelled(prediction.conf_low),
+        conf_high=labelled(prediction.conf_high),
+    )
+    if model.classifier and prediction.fit.ndim == 2:
+        best = np.where(np.isnan(prediction.fit[:, 0]), -1, prediction.fit.argmax(axis=1))
+        labels = [*model.outputs, None]
+        columns["predicted_class"] = [labels[index] for index in best.tolist()]
+    return columns
+
+
+ANALYSIS = Analysis(
+    name="predict",
+    summary="Predict new or fitted rows",
+    request=PredictRequest,
+    result=PredictResult,
+    run=run,
+    check=check,
+    rows="predictions",
+    example={**CHALLENGER_FIT, "new_data": {"temperature": [31, 53, 81]}},
+)

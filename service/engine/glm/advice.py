@@ -1,0 +1,136 @@
+"""Warnings about a fit that is numerically sound but statistically doubtful."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.linalg import lapack
+
+from service.engine.arrays import FloatArray, IntArray
+from service.engine.distributions import chi_square_p
+from service.engine.errors import Notice, listing
+from service.engine.glm.families import total
+from service.engine.glm.model import GlmModel
+from service.engine.glm.solution import Solution
+
+if TYPE_CHECKING:
+    from service.engine.glm.problem import GlmProblem
+
+OVERDISPERSION_RATIO = 1.25
+OVERDISPERSION_P = 0.01
+EVENTS_PER_PARAMETER = 10
+VARIANCE_INFLATION = 10
+
+
+def advise(problem: "GlmProblem", model: GlmModel, solution: Solution) -> tuple[Notice, ...]:
+    found = [_few_events(problem, solution)]
+    if model.converged and not solution.boundary:
+        found += [
+            _overdispersion(problem, model),
+            _collinearity(problem, solution),
+            _perfect_fit(problem, model),
+        ]
+    return tuple(notice for notice in found if notice is not None)
+
+
+def _overdispersion(problem: "GlmProblem", model: GlmModel) -> Notice | None:
+    name, df = problem.spec.family, model.df_residual
+    if name not in ("poisson", "binomial") or df <= 0 or model.pearson < OVERDISPERSION_RATIO * df:
+        return None
+    trials = problem.weights
+    if name == "binomial" and (trials is None or trials.max() <= 1):
+        return None  # single trials cannot be overdispersed
+    means = model.link.inverse(problem.linear_predictor(model))
+    size = 1.0 if trials is None else trials
+    # Small expected counts make Pearson's statistic more variable than χ², by their kurtosis.
+    kurtosis = (1 / model.family.variance(means) - 6 * (name == "binomial")) / size
+    informative = size * model.family.variance(means) > 1e-8
+    extra = max(total(np.where(informative, kurtosis, 0), problem.sample.frequency), 0.0)
+    scale = 1 + extra / (2 * df)
+    if chi_square_p(model.pearson / scale, df / scale) > OVERDISPERSION_P:
+        return None
+    remedy = "quasipoisson or negative_binomial" if name == "poisson" else "quasibinomial"
+    message = (
+        f"The response varies {model.pearson / df:.3g} times as much as the {name} family allows, so "
+        f"standard errors and p-values are too small. Use the family {remedy}, or a sandwich "
+        "'covariance'."
+    )
+    return Notice("overdispersion", message)
+
+
+def _few_events(problem: "GlmProblem", solution: Solution) -> Notice | None:
+    slopes = solution.rank - problem.design.intercept
+    if problem.spec.family != "binomial" or slopes < 1 or problem.estimator == "bias_reduced":
+        return None
+    weights = problem.observations().weights
+    events = total(problem.response, weights)
+    rarer = min(events, float(len(problem.response) if weights is None else weights.sum()) - events)
+    if rarer >= EVENTS_PER_PARAMETER * slopes:
+        return None
+    message = (
+        f"The rarer outcome occurs {rarer:.4g} times for {slopes} "
+        f"slope{'s' if slopes > 1 else ''}, fewer than {EVENTS_PER_PARAMETER} each, so estimates tend "
+        "to be too large and Wald intervals inexact. Use fewer terms, profile intervals, or the "
+        "'estimator' 'bias_reduced'."
+    )
+    return Notice("few_events", message)
+
+
+def _perfect_fit(problem: "GlmProblem", model: GlmModel) -> Notice | None:
+    if not model.family.estimates_dispersion or model.df_residual <= 0:
+        return None
+    if model.pearson > 1e-27 * problem.observations(model).response_size:
+        return None
+    message = (
+        "The model reproduces the response exactly, so standard errors and tests reflect only "
+        "rounding. Check that no term is computed from the response."
+    )
+    return Notice("perfect_fit", message)
+
+
+def _collinearity(problem: "GlmProblem", solution: Solution) -> Notice | None:
+    """Variance inflation among main effects of different columns.
+
+    Powers and interactions of a column are collinear with it by construction, which harms nothing.
+    """
+    design, kept = problem.design, solution.kept
+    if not design.intercept or len(design.terms.terms) < 2 or solution.rank < 3:
+        return None
+    first: dict[tuple[str, ...], int] = {}
+    owners = [0] + [
+        first.setdefault(term.columns, index) if len(term.variables) == 1 else -1
+        for index, term in enumerate(design.terms.terms, start=1)
+    ]
+    groups = np.array(owners)[np.array(design.assign)[kept]]
+    if len(first) < 2:
+        return None
+    factor = lapack.dgetri(*lapack.dgetrf(solution.root[kept])[:2])[0]
+    inflation = _inflation(factor[:, groups >= 0], groups[groups > 0])
+    worst = {design.labels[group - 1]: value for group, value in inflation.items()}
+    terms = tuple(label for label, value in worst.items() if value > VARIANCE_INFLATION)
+    if not terms:
+        return None
+    message = (
+        f"{listing(terms)} can nearly be predicted from the other terms (variance inflation up to "
+        f"{max(worst.values()):.3g}), so separate effects are poorly determined. Drop or combine "
+        "terms, or use a ridge 'penalty'."
+    )
+    return Notice("collinearity", message, terms)
+
+
+def _inflation(factor: FloatArray, groups: IntArray) -> dict[int, float]:
+    """Each group's generalised inflation, per column, from a factor of the information."""
+    width = factor.shape[1]
+    centred = np.triu(lapack.dgeqrf(factor, lwork=64 * width)[0][:width])[1:, 1:]
+    centred /= np.hypot.reduce(centred, axis=0)
+    inverse = lapack.dtrtri(centred)[0] if len(centred) else centred
+    single = np.einsum("ij,ij->i", inverse, inverse)
+    result = dict(zip(groups.tolist(), single.tolist(), strict=True))
+    for group in np.flatnonzero(np.bincount(groups) > 1).tolist():
+        own = groups == group
+        logs = sum(
+            np.log(np.abs(np.linalg.qr(part, mode="r").diagonal())).sum()
+            for part in (centred[:, own], inverse[own].T)
+        )
+        result[group] = math.exp(min(2 * logs / own.sum(), 700))
+    return result

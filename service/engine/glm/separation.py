@@ -1,0 +1,155 @@
+"""Separation: a direction of the coefficients along which the likelihood rises for ever.
+
+A row whose response is a limit of the mean (0 or 1 for a logit, 0 for a log link) gains from
+sending its linear predictor to infinity. The estimate is infinite exactly when some direction does
+that for one such row, and moves no row in any other way (Albert and Anderson's condition).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from service.engine.arrays import BoolArray, FloatArray, IntArray
+from service.engine.glm.aliasing import find_aliasing
+from service.engine.glm.families import BINOMIAL_WEIGHT_FLOOR
+from service.engine.glm.linalg import extended_product, weighted_root
+from service.engine.glm.observations import Observations, Sweep
+from service.engine.matrix import Matrix
+
+ROWS_PER_ROUND = 500
+FULL_PROGRAMME_CELLS = 50_000
+"""Past this size, rows that a converged fit leaves far from their limit are held still."""
+
+
+class Suspicion(NamedTuple):
+    rows: IntArray
+    """The rows whose working weights have all but vanished."""
+
+
+def escape_signs(data: Observations) -> FloatArray:
+    """+1 or −1 where a row gains from a linear predictor of ±∞, and 0 elsewhere."""
+    low, high = data.means
+    signs = np.zeros(len(data.response))
+    for sign, limit in zip((-1, 1), data.link.limits, strict=True):
+        if limit == low > -math.inf:
+            signs[data.response <= low] = sign
+        elif limit == high < math.inf:
+            signs[data.response >= high] = sign
+    return signs
+
+
+def suspect_rows(
+    data: Observations, coefficients: FloatArray, sums: Sweep, root: FloatArray, decrement: float
+) -> Suspicion | None:
+    """Whether a nearly converged fit needs the linear programme.
+
+    Separated rows end with weights about as small as the decrement, and yet they alone determine
+    one direction, so that their leverages add up to 1 or more. Rows that are merely far out have
+    small weights and next to no leverage.
+    """
+    lightest = 1.0 if data.weights is None else float(data.weights.min())
+    if not data.family.closed or sums.least_weight > _vanished(decrement, lightest):
+        return None
+    weights = data.row_terms(data.linear_predictor(coefficients)).information
+    vanished = weights <= _vanished(decrement, 1.0 if data.weights is None else data.weights)
+    rows = np.flatnonzero(vanished & (escape_signs(data) != 0))
+    if not len(rows):
+        return None
+    leverage = data.matrix.take(rows).row_squares(root) @ data.weighted(weights)[rows]
+    return None if leverage < 0.02 else Suspicion(rows)
+
+
+def _vanished(decrement: float, weights: FloatArray | float) -> FloatArray | float:
+    return 1e4 * decrement / weights + 10 * BINOMIAL_WEIGHT_FLOOR
+
+
+def infinite_columns(
+    matrix: Matrix, signs: FloatArray, hint: FloatArray | None = None
+) -> tuple[int, ...]:
+    """The columns with infinite estimates; none if there is no separation.
+
+    A row of sign +1 or −1 may move that way, and a row of sign 0 not at all. The columns must be
+    independent. `hint` is a direction to try first, such as the last estimate.
+    """
+    separated = separated_rows(matrix, signs, hint)
+    if not separated.any():
+        return ()
+    if separated.all():
+        return tuple(range(matrix.n_columns))
+    # What the other rows leave undetermined is what runs away.
+    free = find_aliasing(matrix.take(np.flatnonzero(~separated))).null_space
+    reach = np.abs(free) * np.sqrt(matrix.sandwich().diagonal())[:, None]
+    return tuple(np.flatnonzero((reach > 1e-7 * reach.max(axis=0)).any(axis=1)).tolist())
+
+
+def separated_rows(matrix: Matrix, signs: FloatArray, hint: FloatArray | None = None) -> BoolArray:
+    """The largest set of rows that one direction can send to their limits."""
+    separated = np.zeros(matrix.n_rows, dtype=bool)
+    movable = np.flatnonzero(signs)
+    if not len(movable) or not matrix.n_columns:
+        return separated
+    if len(movable) == matrix.n_rows:
+        if hint is not None and _clearly_separates(matrix, signs, hint):
+            return ~separated
+        free = weighted_root(matrix, None)
+    else:
+        free = find_aliasing(matrix.take(np.flatnonzero(signs == 0))).null_space
+    if not free.shape[1]:
+        return separated
+    moves = extended_product(matrix.take(movable), free) * signs[movable, None]
+    lengths = np.hypot.reduce(moves, axis=1)
+    open_rows = np.flatnonzero(lengths > 1e-10 * min(1.0, lengths.max()) + 1e-13)
+    moves = moves[open_rows] / lengths[open_rows, None]
+    # A row found to move needs no constraint afterwards: enough of its direction outweighs any.
+    while len(moves):
+        moved = moves @ _best_direction(moves) > 1e-7
+        if not moved.any():
+            break
+        separated[movable[open_rows[moved]]] = True
+        moves, open_rows = moves[~moved], open_rows[~moved]
+    return separated
+
+
+def _clearly_separates(matrix: Matrix, signs: FloatArray, direction: FloatArray) -> bool:
+    margins = signs * matrix.matvec(direction)
+    return bool(margins.min() > 1e-9 * margins.max() > 0)
+
+
+def _best_direction(moves: FloatArray) -> FloatArray:
+    """Maximise the rows' total movement with none moving backwards.
+
+    Few of the constraints bind, so they are added in rounds, the most violated first.
+    """
+    from scipy.optimize import linprog
+
+    gain = moves.mean(axis=0)
+    gain /= np.abs(gain).max() or 1.0
+    batch = ROWS_PER_ROUND + 2 * moves.shape[1]
+    active = np.zeros(len(moves), dtype=bool)
+    active[:: max(1, len(moves) // batch)] = True
+    tolerances = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+    while True:
+        bounds = np.zeros(active.sum())
+        answer = linprog(-gain, -moves[active], bounds, bounds=(-1, 1), options=tolerances)
+        if answer.x is None:
+            return np.zeros_like(gain)
+        slack = np.where(active, 0.0, moves @ answer.x)
+        violated = np.flatnonzero(slack < -1e-10)
+        if not len(violated):
+            return np.asarray(answer.x)
+        active[violated[np.argsort(slack[violated])[:batch]]] = True
+
+
+def diagnose(
+    data: Observations, coefficients: FloatArray, suspicion: Suspicion | None
+) -> tuple[int, ...]:
+    """The infinite columns of a fit that looks suspect or has not converged."""
+    signs = escape_signs(data)
+    if suspicion is not None and len(signs) * data.matrix.n_columns > FULL_PROGRAMME_CELLS:
+        if signs.all() and _clearly_separates(data.matrix, signs, coefficients):
+            return tuple(range(data.matrix.n_columns))
+        held = np.ones(len(signs), dtype=bool)
+        held[suspicion.rows] = False
+        signs[held] = 0
+    return infinite_columns(data.matrix, signs, coefficients)

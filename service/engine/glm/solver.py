@@ -1,0 +1,139 @@
+"""Maximum likelihood for a GLM given as arrays: from any data to a diagnosed solution."""
+
+import math
+from contextlib import nullcontext
+from dataclasses import replace
+
+import numpy as np
+
+from service.engine.arrays import FloatArray
+from service.engine.errors import InputError
+from service.engine.glm.aliasing import find_aliasing
+from service.engine.glm.boundary import follow_barrier, on_edge, reachable_edges
+from service.engine.glm.irls import Point, evaluate, iterate
+from service.engine.glm.least_squares import least_squares
+from service.engine.glm.linalg import (
+    cholesky_root,
+    inflation_limit,
+    weighted_root,
+    well_conditioned,
+)
+from service.engine.glm.observations import Observations
+from service.engine.glm.separation import diagnose
+from service.engine.glm.solution import DEFAULT_CONTROL, Control, Solution
+from service.engine.glm.starting import starting_point, working_problem
+from service.engine.threads import single_threaded_blas
+
+PILOT_MIN_ROWS = 40_000
+PILOT_ROWS_PER_COLUMN = 150
+
+
+def solve(
+    data: Observations, start: FloatArray | None = None, control: Control = DEFAULT_CONTROL
+) -> Solution:
+    """Fit, and report aliasing, separation and boundaries.
+
+    `start` is only a hint: NaN in it counts as 0, and it is given up if it does not lead to the
+    maximum. Rows of zero weight count as absent.
+    """
+    blas = nullcontext() if data.matrix.is_small else single_threaded_blas()
+    with np.errstate(all="ignore"), blas:
+        data = data.without_zero_weights()
+        if not data.matrix.n_rows:
+            raise InputError("no_rows", "No row has a positive weight.", "data")
+        if data.is_linear:
+            response = data.response if data.offset is None else data.response - data.offset
+            return least_squares(data.matrix, response, data.weights, control.limits)
+        start = _pilot_estimate(data, control) if start is None else np.nan_to_num(start)
+        return _solve(data, start, control)
+
+
+def _pilot_estimate(data: Observations, control: Control) -> FloatArray | None:
+    """A fit on a small share of the rows, which saves the first few passes over all of them."""
+    n_rows = data.matrix.n_rows
+    size = max(n_rows // 32, PILOT_ROWS_PER_COLUMN * data.matrix.n_columns)
+    if n_rows < PILOT_MIN_ROWS or size > n_rows // 4:
+        return None
+    # One row from each stretch, at a place that no period in the data can line up with.
+    index = np.arange(size)
+    rows = ((index + (index * math.sqrt(2)) % 1) * (n_rows / size)).astype(np.int64)
+    rough = replace(control, tolerance=1e-2, diagnose=False, max_iterations=12, newton=False)
+    try:
+        pilot = solve(data.take(rows), None, rough)
+    except InputError:
+        return None
+    return pilot.known_coefficients if pilot.converged and not pilot.boundary else None
+
+
+def _solve(data: Observations, start: FloatArray | None, control: Control) -> Solution:
+    limit = inflation_limit(data.matrix)
+    if start is not None:
+        point = evaluate(data, start)
+        if (
+            point.sums.deviance < math.inf
+            and cholesky_root(point.sums.information, limit) is not None
+        ):
+            solution = _from_point(data, data, None, point, control, warm=True)
+            if solution.converged:
+                return solution
+            start = None
+    working, weights = working_problem(data)
+    root = cholesky_root(data.matrix.sandwich(weights), limit)
+    if root is not None:
+        regression = root @ (data.matrix.transpose_matvec(weights * working) @ root)
+        return _from_point(data, data, None, starting_point(data, regression), control)
+    aliasing = find_aliasing(data.matrix, data.weights)
+    if aliasing.any:
+        kept_start = None if start is None else start[aliasing.kept]
+        return _solve(data.select(aliasing.kept), kept_start, control).expanded(aliasing)
+    turned, transform = data, None
+    if cholesky_root(data.matrix.sandwich(data.weights), limit) is None:
+        matrix, transform = well_conditioned(data.matrix, data.weights, control.limits)
+        turned = replace(data, matrix=matrix)
+    root = weighted_root(turned.matrix, weights)
+    regression = root @ (turned.matrix.transpose_matvec(weights * working) @ root)
+    return _from_point(data, turned, transform, starting_point(turned, regression), control)
+
+
+def _from_point(
+    data: Observations,
+    turned: Observations,
+    transform: FloatArray | None,
+    point: Point,
+    control: Control,
+    *,
+    warm: bool = False,
+) -> Solution:
+    """Iterate on `turned`, which is `data` in the basis `transform`, and diagnose the outcome."""
+    if control.newton and not data.family.is_canonical(data.link):
+        point = evaluate(turned, point.coefficients, True)
+    edges = bool(reachable_edges(data))
+    first = replace(control, max_iterations=min(control.max_iterations, 25)) if edges else control
+    solution, suspicion = iterate(turned, point, first)
+    if edges and (not solution.converged or on_edge(turned, solution.coefficients)):
+        if warm:  # the barrier needs a start well inside the range
+            return replace(solution, converged=False)
+        solution = follow_barrier(turned, point.coefficients, control)
+        boundary = on_edge(turned, solution.coefficients)
+        if boundary:
+            solution, suspicion = replace(solution, boundary=True), None
+        else:
+            polished, suspicion = iterate(turned, evaluate(turned, solution.coefficients), control)
+            solution = replace(polished, trace=solution.trace + polished.trace)
+    elif not solution.converged:
+        solution = replace(solution, boundary=on_edge(turned, solution.coefficients))
+
+    infinite: tuple[int, ...] = ()
+    if suspicion is not None or not solution.converged or solution.boundary:
+        estimate = solution.coefficients if transform is None else transform @ solution.coefficients
+        if control.diagnose:
+            infinite = diagnose(data, estimate, suspicion)
+        if suspicion is not None and not control.diagnose:
+            solution = replace(solution, converged=False)
+        elif suspicion is not None and not infinite:
+            resumed = evaluate(turned, solution.coefficients)
+            rest = iterate(turned, resumed, control, watch=False).solution
+            solution = replace(rest, trace=solution.trace + rest.trace)
+    if infinite:
+        solution = replace(solution, infinite=infinite)
+    return solution if transform is None else solution.mapped(transform)
