@@ -61,7 +61,7 @@ else:
         else Annotated[MODEL_TYPES["glm"], Tag("glm")] | Annotated[None, Tag("none")],
         Discriminator(
             _model_type,
-            custom_error_type="model_type",
+            custom_error_type="unknown_model",
             custom_error_message=f"'type' should be one of {', '.join(MODEL_TYPES)}",
         ),
     ]
