@@ -42,6 +42,8 @@ class Report:
     """`succeeded`, `revoked`, or the code of the job's error."""
     fault: str | None = None
     """For the log: the kind and place of a failure of ours, with none of its message."""
+    lost_pools: tuple[str, ...] = ()
+    """For the log: each pool that the job had to go on without, and the kind of its failure."""
 
 
 class Child:

@@ -96,7 +96,7 @@ class Dispatcher:
 
     def _died(self, lease: Lease, run: _Run) -> None:
         code = self._kill(lease)
-        log.warning("The process of job %s ended with code %d", lease.job_id, code)
+        log.warning("job process died", extra={"job_id": lease.job_id, "exit_code": code})
         # A service manager may send SIGTERM to every process at once, which is no fault of the job.
         self._unwritten[lease] = (
             partial(self._leases.hand_back, lease, run.seconds)
@@ -140,7 +140,7 @@ class Dispatcher:
             if lease not in self._runs and (
                 (expired and trust_expiry) or lifeline.known_dead(holder)
             ):
-                log.warning("Job %s has lost its worker", lease.job_id)
+                log.warning("job lost its worker", extra={"job_id": lease.job_id})
                 self._leases.record_death(lease, self._settings.attempts)
 
     def _start_jobs(self) -> None:
@@ -153,7 +153,8 @@ class Dispatcher:
             self._runs[lease] = _Run(child, time.monotonic() - row.seconds)
             child.allow(max(1, self._settings.workers // len(self._runs)))
             child.send(Assignment(lease.job_id, lease.token, row.analysis, row.seed))
-            log.info("Job %s (%s) runs in process %d", lease.job_id, row.analysis, child.pid)
+            about = {"job_id": lease.job_id, "analysis": row.analysis, "job_pid": child.pid}
+            log.info("job started", extra=about)
 
     def _free_child(self) -> Child:
         while self._idle:
@@ -165,7 +166,10 @@ class Dispatcher:
 
 
 def _log_end(lease: Lease, report: Report, seconds: float) -> None:
+    about = {"job_id": lease.job_id, "outcome": report.outcome, "seconds": round(seconds, 3)}
+    for pool in report.lost_pools:
+        log.warning("job ran without a pool", extra={"job_id": lease.job_id, "pool": pool})
     if report.fault is None:
-        log.info("Job %s ended after %.2f s: %s", lease.job_id, seconds, report.outcome)
+        log.info("job ended", extra=about)
     else:
-        log.error("Job %s ended after %.2f s: %s", lease.job_id, seconds, report.fault)
+        log.error("job ended", extra={**about, "fault": report.fault})

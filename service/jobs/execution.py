@@ -52,7 +52,7 @@ class Executor:
     def run(self, assignment: Assignment) -> Report:
         lease = Lease(assignment.job_id, assignment.token)
         try:
-            self._compute(assignment, lease)
+            return self._compute(assignment, lease)
         except (LeaseLost, Gone):
             return Report("revoked")
         except Exception as failure:
@@ -60,9 +60,8 @@ class Executor:
             patiently(partial(self._leases.fail, lease, error))
             ours = error["code"] == "internal_error"
             return Report(error["code"], _whereabouts(failure) if ours else None)
-        return Report("succeeded")
 
-    def _compute(self, assignment: Assignment, lease: Lease) -> None:
+    def _compute(self, assignment: Assignment, lease: Lease) -> Report:
         analysis = self._analyses.get(assignment.analysis)
         if analysis is None:
             detail = f"The worker's release has no analysis {quoted(assignment.analysis)}."
@@ -76,6 +75,7 @@ class Executor:
         runner.expect(call.check())
         stored = _stored_result(call.run(), analysis.rows)
         patiently(partial(self._leases.succeed, lease, stored, max(1, checkpoints.total)))
+        return Report("succeeded", lost_pools=tuple(runner.lost_pools))
 
     def _held(self, lease: Lease) -> dict[str, Shared]:
         with self._store.database.read() as connection:

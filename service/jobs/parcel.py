@@ -91,6 +91,11 @@ def _unpack(label: Label, packed: NDArray[np.uint8], keep: int) -> Any:
         return opened[label.token]
 
 
+def forget(token: str) -> None:
+    with _Unpacked.lock:
+        _Unpacked.by_token.pop(token, None)
+
+
 def compute(
     label: Label, packed: NDArray[np.uint8], index: int, keep: int
 ) -> tuple[int, Chunk | None]:

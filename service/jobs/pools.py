@@ -95,5 +95,6 @@ class Cluster:
                 patience = _SILENT_SECONDS + 20 * pace
                 parallel = Parallel(-1, return_as="generator_unordered", timeout=patience)
                 yield from parallel(_tasks(label, packed, indices, keep=4))
+                client.run(parcel.forget, label.token, on_error="ignore")
         except (Exception, asyncio.CancelledError) as error:
             raise PoolFailed from error

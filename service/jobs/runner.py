@@ -20,6 +20,7 @@ class JobRunner:
         self._pools = list(pools)
         """In order of preference. One that fails is dropped for the rest of the job."""
         self._guess = 0.0
+        self.lost_pools: list[str] = []
 
     def expect(self, seconds: float) -> None:
         self._guess = seconds * _TRUST_IN_GUESS
@@ -60,6 +61,7 @@ class JobRunner:
                     return
                 chunks[index] = chunk
                 self._checkpoints.add(index, chunk)
-        except PoolFailed:
+        except PoolFailed as failure:
             if len(left) == count - len(chunks):
-                self._pools.pop(0)
+                pool, cause = self._pools.pop(0), failure.__cause__
+                self.lost_pools.append(f"{type(pool).__name__} ({type(cause).__name__})")

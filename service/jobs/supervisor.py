@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_START_SECONDS = 0.2
+_START_SECONDS = 0.05
 _STOP_SECONDS = 5
 _SWEEP_SECONDS = 30
 
@@ -43,7 +43,7 @@ class Supervisor:
             thread.join(_STOP_SECONDS)
 
     def _run(self, duty: Callable[[], None]) -> None:
-        # The server starts first, and one that never stores anything never loads SQLAlchemy.
+        # A server that never stores anything never loads SQLAlchemy.
         while not self._stopping.wait(_START_SECONDS):
             if not self._store.unused:
                 duty()
@@ -56,11 +56,11 @@ class Supervisor:
             step()
         except StoreUnavailable as error:
             if error.code != self._complaint:
-                log.warning("Jobs are waiting for the store: %s", error.detail)
+                log.warning("jobs are waiting for the store", extra={"detail": error.detail})
             self._complaint = error.code
             self._stopping.wait(0.5)
         except Exception:
-            log.exception("The job supervisor failed")
+            log.exception("job supervisor failed")
             self._stopping.wait(1)
 
     def _dispatch(self) -> None:

@@ -130,7 +130,7 @@ class Database(ABC):
             failure += ": " + str(cause).partition("\n")[0]
         if failure != self._last_failure:
             self._last_failure = failure
-            log.error("The store failed: %s", failure)
+            log.error("store failed", extra={"cause": failure})
         if code in _DISK_FULL:
             detail = (
                 "The store's disk is full. Delete datasets, models or jobs, or try again later."
