@@ -1,7 +1,8 @@
 """What the text of a cell spells. These rules hold for every format."""
 
 import re
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -27,9 +28,12 @@ MARKERS = BLANKS | {
 BOOLEANS = {"false": 0, "true": 1}
 DECLARED_BOOLEANS = BOOLEANS | {"f": 0, "t": 1, "no": 0, "yes": 1, "n": 0, "y": 1, "0": 0, "1": 1}
 
-_SPACERS = " '’\u00a0\u2009\u202f"
+_PADDING = " \t\r\n\v\f\0\x1a\u200b\u200e\u200f\ufeff"
+_SPACES = str.maketrans(dict.fromkeys("\u00a0\u2007\u2009\u202f", " "))
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．，＋－％−", "0123456789.,+-%-")
+_SPACERS = " '’"
 _CURRENCY = "$€£¥₹"
-_UNIT = re.compile(rf"^[-+−]?([{_CURRENCY}])|([{_CURRENCY}%])$")
+_UNIT = re.compile(rf"^[-+]?([{_CURRENCY}])|([{_CURRENCY}%])$")
 _INFINITY = re.compile(r"[-+]?inf(?:inity)?", re.IGNORECASE | re.ASCII)
 _LEADING_ZERO = re.compile(r"^0[0-9]+$", re.MULTILINE)
 _PLAIN_CHARACTERS = re.compile(r"[-+.0-9eE\n]*")
@@ -39,18 +43,30 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?Z?)?
 def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
     marks = f"[{group}{_SPACERS}]"
     # Groups of two before the last three digits are the Indian style.
-    grouped = rf"[1-9]\d{{0,2}}(?:{marks}\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}}(?!,)"
-    if decimal == ",":
-        grouped = grouped.partition("|")[0]
+    indian = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if group == "," else ""
+    grouped = rf"[1-9]\d{{0,2}}(?:{marks}\d{{3}})+{indian}"
     digits = rf"(?:\d+|{grouped})(?:[{decimal}]\d*)?|[{decimal}]\d+"
-    return re.compile(rf"[-+−]?(?:{digits})(?:[eE][-+−]?\d+)?", re.ASCII)
+    return re.compile(rf"[-+]?(?:{digits})(?:[eE][-+]?\d+)?", re.ASCII)
 
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _TO_PLAIN = {
-    ".": str.maketrans("−", "-", "," + _SPACERS),
-    ",": str.maketrans("−,", "-.", "." + _SPACERS),
+    ".": str.maketrans("", "", "," + _SPACERS),
+    ",": str.maketrans(",", ".", "." + _SPACERS),
 }
+
+
+def tidy(cell: str) -> str:
+    """Without padding, and with one spelling for texts that look the same."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFC", cell).translate(_SPACES).strip()
+    return cell.strip(_PADDING)
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell spells a number in any style."""
+    bare = cell.strip(_CURRENCY + "% ")
+    return any(pattern.fullmatch(bare) for pattern in _NUMBER.values())
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +84,15 @@ class Spelling:
     leading_zero: bool = False
     unit: str = ""
     """A currency or percent sign that the cells share."""
+
+    @property
+    def mostly_numbers(self) -> bool:
+        return 2 * int(np.isnan(self.values).sum()) <= len(self.values)
+
+
+def shown_marks(spellings: Iterable[Spelling]) -> set[DecimalMark]:
+    """The decimal marks that columns of numbers prove."""
+    return {item.decimal for item in spellings if item.proven and item.mostly_numbers}
 
 
 def spell_numbers(cells: Sequence[str], decimal: DecimalMark | None = None) -> Spelling:
@@ -97,7 +122,7 @@ def _plain_numbers(cells: Sequence[str]) -> Spelling | None:
 
 
 def written_numbers(cells: Sequence[str], decimal: DecimalMark | None) -> Spelling:
-    unit, cells = _without_unit(cells)
+    unit, cells = _without_unit([c if c.isascii() else c.translate(_FULL_WIDTH) for c in cells])
     point, comma = (
         np.array([_NUMBER[mark].fullmatch(cell) is not None for cell in cells], dtype=bool)
         for mark in ".,"

@@ -11,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from service.data.cells import EXACT_INTEGERS, MARKERS, DecimalMark, Spelling, spell_numbers
+from service.data.cells import EXACT_INTEGERS, MARKERS, DecimalMark, Spelling, spell_numbers, tidy
 from service.engine.arrays import CodeArray, FloatArray, IntArray
 from service.engine.table import Categorical, Numeric, number_label
 
@@ -44,6 +44,10 @@ class Text:
     def spelling(self) -> Spelling:
         """Of the cells that were sent as text."""
         return spell_numbers(self.cells[self.native :], self.decimal)
+
+    def values(self, spelling: Spelling) -> FloatArray:
+        """The number of each cell, or NaN."""
+        return np.concatenate([list(map(float, self.cells[: self.native])), spelling.values])
 
 
 @dataclass(frozen=True)
@@ -98,13 +102,13 @@ def _of_strings(cells: Sequence[str | None]) -> Text:
     index: dict[str | None, int] = {cell: code for code, cell in enumerate(distinct)}
     index[None] = -1
     codes = np.fromiter(map(index.__getitem__, cells), np.int32, len(cells))
-    return Text(codes, tuple(map(str.strip, distinct)))
+    return Text(codes, tuple(map(tidy, distinct)))
 
 
 def _of_numbers(cells: Sequence[Any], kinds: set[type]) -> Numeric | None:
     """Numbers among nulls and missing markers, unless a double would change one of them."""
     if str in kinds:
-        if not all(cell.strip() in MARKERS for cell in cells if type(cell) is str):
+        if not all(tidy(cell) in MARKERS for cell in cells if type(cell) is str):
             return None
         cells = [None if type(cell) is str else cell for cell in cells]
     try:
@@ -132,7 +136,7 @@ def _of_mixture(cells: Sequence[Any]) -> Source:
             return -1
         if type(cell) in _NUMBERS:
             return index[cell]
-        word = cell.strip() if type(cell) is str else str(cell).upper()
+        word = tidy(cell) if type(cell) is str else str(cell).upper()
         return words.setdefault(word, len(labels) + len(words))
 
     codes = np.fromiter(map(code, cells), np.int32, len(cells))
@@ -188,5 +192,5 @@ def of_factor(codes: NDArray[Any], levels: Sequence[Any], ordered: bool) -> Sour
             level = str(level).upper()
         elif type(level) is float:
             level = number_label(level)
-        labels.append("" if level is None else str(level).strip())
+        labels.append("" if level is None else tidy(str(level)))
     return Text(codes.astype(np.int32), tuple(labels), "ordered" if ordered else "factor")

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 from typing_extensions import TypedDict
 
-from service.data.cells import DecimalMark
+from service.data.cells import DecimalMark, shown_marks
 from service.data.columns import Source, Text, Unusable, size_in_bytes
 from service.data.reading import Ask, Reading, read_column
 from service.engine.errors import InputError, Notice, quoted, unknown_column
@@ -40,8 +40,10 @@ class Dataset:
     """Whether any cell was sent as a number, which makes the quotes around others deliberate."""
     decimal: DecimalMark | None = None
     """The decimal mark that columns no longer held as text have shown."""
-    notes: tuple[str, ...] = ()
-    """How the file as a whole was read."""
+    read_as: Mapping[str, str | int] = field(default_factory=dict)
+    """The options that a file was read with, whether stated or detected."""
+    notices: tuple[Notice, ...] = ()
+    """What was guessed or left out in reading a file."""
     column_notes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
     @classmethod
@@ -94,18 +96,24 @@ class Dataset:
         use: ColumnType | None = None,
         field: str = "data",
     ) -> Reading:
-        ask = Ask(name, field, declared, use, self.has_numbers, lambda: self.shown_decimal)
-        return read_column(self.sources[name], ask)
+        key = (declared, use)
+        last = self._last_readings.get(name)
+        if last is None or last[0] != key:
+            ask = Ask(name, field, declared, use, self.has_numbers, lambda: self.shown_decimal)
+            last = self._last_readings[name] = key, read_column(self.sources[name], ask)
+        return last[1]
+
+    @cached_property
+    def _last_readings(self) -> dict[str, tuple[object, Reading]]:
+        """A stored dataset is mostly read the same way again. Racing threads only repeat work."""
+        return {}
 
     @cached_property
     def shown_decimal(self) -> DecimalMark | None:
         """The decimal mark of all columns of numbers that leave no doubt, if they agree."""
-        marks = {self.decimal} if self.decimal else set()
-        for source in self.sources.values():
-            if isinstance(source, Text) and source.spelling.proven:
-                spelled = ~np.isnan(source.spelling.values)
-                if spelled.mean() > 0.5:
-                    marks.add(source.spelling.decimal)
+        texts = (source for source in self.sources.values() if isinstance(source, Text))
+        marks = shown_marks(text.spelling for text in texts)
+        marks |= {self.decimal} if self.decimal else set()
         return marks.pop() if len(marks) == 1 else None
 
     def select(self, names: Iterable[str]) -> "Dataset":

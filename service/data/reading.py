@@ -115,8 +115,7 @@ class _TextReader:
             if mark == ",":
                 self.spelling = spell_numbers(text.cells[text.native :], mark)
             self.unsettled = mark is None and "," in (self.spelling.doubtful or "")
-        native = [float(cell) for cell in text.cells[: text.native]]
-        self.values: FloatArray = np.concatenate([native, self.spelling.values])
+        self.values = text.values(self.spelling)
         self.number: BoolArray = ~np.isnan(self.values)
         self.word: BoolArray = ~self.number & ~self.marker
 

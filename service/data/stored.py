@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from service.data.columns import Source, Text, Unusable
 from service.data.dataset import Dataset
+from service.engine.errors import Notice
 from service.engine.table import Categorical, Numeric
 
 FORMAT_VERSION = 1
@@ -21,7 +22,8 @@ def write(dataset: Dataset) -> bytes:
         "n_rows": dataset.n_rows,
         "has_numbers": dataset.has_numbers,
         "decimal": dataset.decimal,
-        "notes": dataset.notes,
+        "read_as": dict(dataset.read_as),
+        "notices": [(notice.code, notice.message) for notice in dataset.notices],
         "column_notes": dict(dataset.column_notes),
         "columns": [details for _, details in encoded],
     }
@@ -57,7 +59,8 @@ def read(content: bytes) -> Dataset:
         about["n_rows"],
         about["has_numbers"],
         about["decimal"],
-        tuple(about["notes"]),
+        about["read_as"],
+        tuple(Notice(code, message) for code, message in about["notices"]),
         {name: tuple(notes) for name, notes in about["column_notes"].items()},
     )
 

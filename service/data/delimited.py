@@ -1,0 +1,190 @@
+"""CSV and its relatives."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from service.data.cells import MARKERS, DecimalMark, Spelling, shown_marks, spell_numbers, tidy
+from service.data.columnar import of_strings
+from service.data.columns import Source, Text, all_exact
+from service.data.dataset import Dataset, require_size
+from service.data.dialect import Sample, Splitter, find_delimiter
+from service.data.layout import (
+    SAMPLE_ROWS,
+    Layout,
+    assemble,
+    column_names,
+    find_layout,
+    totals_notice,
+)
+from service.data.options import FileOptions
+from service.data.reading import spelling_notes
+from service.engine.errors import InputError, Notice, quoted
+from service.engine.limits import Limits
+from service.engine.table import Numeric
+
+_HEAD = 200
+"""So many cells of a column show how its numbers are written."""
+
+
+def read_delimited(text: bytes, options: FileOptions, limits: Limits) -> Dataset:
+    stated = options.delimiter or ("\t" if options.format == "tsv" else None)
+    _require_narrow(text, limits)
+    text, delimiter = find_delimiter(text, stated)
+    n_cells = sum(map(text.count, (delimiter.encode(), b"\n", b"\r")))
+    limits.require_memory(2 * len(text) + 20 * n_cells, "Reading the file")
+    sample = Sample.of(text, delimiter, (options.header_row or 0) + (options.skip_rows or 0))
+    sample = _with_row_names(text, sample, options)
+    layout = find_layout(sample.rows, options)
+    columns, notices = _split(text, sample, layout, options, limits)
+    names = column_names(layout, len(columns))
+    require_size(len(columns[0]), len(columns), limits)
+    dataset = _typed(names, columns, delimiter, options)
+    read_as: dict[str, str | int] = {
+        "format": "tsv" if delimiter == "\t" else "csv",
+        "delimiter": delimiter,
+        "header_row": layout.header_row,
+    }
+    return replace(dataset, read_as=read_as, notices=layout.notices + notices + dataset.notices)
+
+
+def _require_narrow(text: bytes, limits: Limits) -> None:
+    """The first rows become Python objects, so a huge line is refused before it is split."""
+    at = 0
+    for line_end in re.finditer(rb"[\r\n]+|\Z", text):
+        if line_end.start() - at > 2**20:
+            limits.require_memory(200 * (line_end.start() - at), "A line of the file")
+        at = line_end.end()
+        if at > 2**21:
+            return
+
+
+def _with_row_names(text: bytes, sample: Sample, options: FileOptions) -> Sample:
+    """R's `write.table` writes no header cell at all above the row names; add an empty one."""
+    header, *rows = sample.rows
+    rows = [row for row in rows if any(row)]
+    is_short = rows and all(len(row) == len(header) + 1 for row in rows)
+    if options.header_row not in (None, 1) or not is_short or not all(header):
+        return sample
+    # Unquoted, one cell may be a title, and a comma too many may be a decimal mark.
+    deliberate = text.startswith(b'"') or (len(header) > 1 and sample.delimiter in "\t ")
+    named = len({row[0] for row in rows}) == len(rows) and any(row[-1] for row in rows)
+    return (
+        replace(sample, rows=[["", *header], *sample.rows[1:]]) if deliberate and named else sample
+    )
+
+
+def _split(
+    text: bytes, sample: Sample, layout: Layout, options: FileOptions, limits: Limits
+) -> tuple[Sequence[Any], tuple[Notice, ...]]:
+    """The cells of the data's rows, as columns of strings."""
+    header = layout.header or [""] * sample.usual_width
+    start_line = sample.lines[min(layout.start, len(sample.lines)) - 1] if layout.start else 0
+    # R quotes every word, so that there an NA without quotes is no category.
+    quotes_words = text.startswith(b'"') and text.count(b'"', 0, 2**20) > 2 * len(header)
+    named = max((at + 1 for at, name in enumerate(header) if name), default=len(header))
+    width = min(len(header), max(named, sample.usual_width))
+    require_size(0, width, limits)
+    if not width:
+        raise InputError("empty_data", "The file has no cells in its first rows.")
+    splitter = Splitter(text, sample.delimiter, start_line, width, quotes_words, limits)
+    columns = None if options.skip_footer else splitter.quickly()
+    columns = _without_blank_rows(columns or splitter.plainly(options.skip_footer or 0))
+    n_rows = len(columns[0])
+    first = [tidy(cell or "") for cell in columns[0][max(n_rows - SAMPLE_ROWS, 0) : -1].to_pylist()]
+    last = [tidy(column[-1].as_py() or "") for column in columns] if n_rows else []
+    notice = totals_notice(last, [first, *sample.rows[layout.start :][: n_rows - 1]], options)
+    return (columns, ()) if notice is None else ([column[:-1] for column in columns], (notice,))
+
+
+def _without_blank_rows(columns: Sequence[Any]) -> Sequence[Any]:
+    blank = None
+    for column in columns:
+        empty = pc.equal(pc.utf8_trim_whitespace(column), "").fill_null(False)
+        blank = empty if blank is None else pc.and_(blank, empty)
+        if not pc.any(blank).as_py():
+            return columns
+    return [column.filter(pc.invert(blank)) for column in columns]
+
+
+def _typed(
+    names: Sequence[str], columns: Sequence[Any], delimiter: str, options: FileOptions
+) -> Dataset:
+    stated = options.decimal_mark
+    heads = [_head_spelling(column, stated) for column in columns]
+    marks = {stated} if stated else shown_marks(heads)
+    if not marks and delimiter == ",":
+        # Those who write decimal commas separate cells with something else.
+        marks = {"."}
+    mark = next(iter(marks)) if len(marks) == 1 else None
+    sources: list[Source] = []
+    notes = {}
+    for name, column, head in zip(names, columns, heads, strict=True):
+        own = stated or (head.decimal if head.proven else mark)
+        in_doubt = own is None and delimiter == ";" and head.doubtful is not None
+        as_text = in_doubt or options.types.get(name) == "category"
+        numeric = None if as_text else plain_numbers(column, own or ".")
+        source = numeric or of_strings(column, "bare")
+        if in_doubt and isinstance(source, Text):
+            _require_settled(name, source, options)
+        if numeric and own == ",":
+            notes[name] = spelling_notes(replace(head, decimal=","))
+        sources.append(source)
+    dataset = assemble(names, sources, len(columns[0]))
+    return replace(dataset, decimal=mark, column_notes=notes)
+
+
+def _head_spelling(column: Any, decimal: DecimalMark | None) -> Spelling:
+    cells = (tidy(cell or "") for cell in column[:_HEAD].to_pylist())
+    return spell_numbers([cell for cell in cells if cell not in MARKERS], decimal)
+
+
+def plain_numbers(column: Any, decimal: DecimalMark) -> Numeric | None:
+    """The column, if it holds only markers and numbers that doubles keep as they are written.
+
+    It is the quick case of reading a `Text`, and gives the same values.
+    """
+    try:
+        _doubles(column[:_HEAD], decimal)
+        cells, values = _doubles(column, decimal)
+    except pa.ArrowInvalid:
+        return None
+    missing = np.isnan(values)
+    if missing.sum() != cells.null_count or not all_exact(values):
+        return None
+    if missing.all():
+        return None
+    whole = not (values > np.floor(values)).any()
+    if whole and pc.any(pc.match_substring_regex(cells, r"^0\d+$")).as_py():
+        return None
+    return Numeric(values)
+
+
+def _doubles(column: Any, decimal: DecimalMark) -> tuple[Any, Any]:
+    cells = pc.ascii_trim_whitespace(column)
+    marker = pc.is_in(cells, pa.array(MARKERS))
+    if pc.any(marker).as_py():
+        cells = pc.if_else(marker, None, cells)
+    if decimal == ",":
+        # A point is then a thousands separator, which must stop the cast.
+        cells = pc.replace_substring(pc.replace_substring(cells, ".", "_"), ",", ".")
+    return cells, np.ascontiguousarray(cells.cast(pa.float64()).to_numpy())
+
+
+def _require_settled(name: str, text: Text, options: FileOptions) -> None:
+    """Where semicolons separate cells, 1.234 is as likely a thousand as a little over one."""
+    spelling = text.spelling
+    if "." in (spelling.doubtful or "") and spelling.mostly_numbers:
+        if options.types.get(name) == "category":
+            return
+        raise InputError(
+            "ambiguous_number",
+            f"Column {quoted(name)} holds {quoted(spelling.doubtful or '')}, where the point may "
+            "mark decimals or thousands. Set 'decimal' to '.' or ','.",
+            "decimal",
+        )

@@ -1,0 +1,197 @@
+"""Splitting delimited text into cells.
+
+pyarrow splits regular files. The standard library's reader takes the rest: it is slower, but allows
+rows of unequal length and can say on which line a fault is.
+"""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.csv
+
+from service.data.cells import is_number, tidy
+from service.data.dataset import require_size
+from service.data.layout import SAMPLE_ROWS, Row
+from service.engine.errors import InputError, quoted
+from service.engine.limits import Limits
+
+_DELIMITERS = "\t;|, "
+"""In order of preference: a comma is often just a decimal mark, and a space just a space."""
+
+_HINT = re.compile(rb'"?sep=([^"\r\n])"?[,;\t]*(?=[\r\n])', re.IGNORECASE)
+_SAMPLE_CHARACTERS = 2**20
+_BATCH_CELLS = 2**18
+_END = "\0end of file\0"
+
+
+def _records(text: bytes, delimiter: str) -> Iterator[tuple[list[str], int]]:
+    """Each row, with the number of the line that it ends on."""
+    lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(text), "utf-8", newline="")
+    if delimiter == " ":
+        lines = (line.strip() + "\n" for line in lines)
+    # The reader takes an open quote to run to the end, which shows when it swallows this line.
+    reader = csv.reader(chain(lines, [_END]), delimiter=delimiter, skipinitialspace=True)
+    line = 0
+    try:
+        for row in reader:
+            if row and row[-1].endswith(_END):
+                if row == [_END]:
+                    return
+                break
+            line = reader.line_num
+            yield row, line
+        else:
+            return
+    except csv.Error:
+        pass
+    raise InputError(
+        "invalid_file",
+        f"Line {line + 1} opens a quote that is not closed, or holds a cell of over "
+        f"{csv.field_size_limit():,} characters. Close the quote, or double it inside quotes.",
+    )
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The first rows under one delimiter."""
+
+    delimiter: str
+    rows: list[Row]
+    lines: list[int]
+
+    @classmethod
+    def of(cls, text: bytes, delimiter: str, extra_rows: int = 0) -> "Sample":
+        rows: list[Row] = []
+        lines, size = [], 0
+        for row, line in islice(_records(text, delimiter), SAMPLE_ROWS + extra_rows):
+            rows.append(list(map(tidy, row)))
+            lines.append(line)
+            size += len(row) + sum(map(len, row))
+            if size > _SAMPLE_CHARACTERS and len(rows) > extra_rows + 5:
+                break
+        return cls(delimiter, rows, lines)
+
+    @property
+    def usual_width(self) -> int:
+        widths = Counter(len(row) for row in self.rows if any(row))
+        return max(widths, key=lambda width: (widths[width], width), default=0)
+
+    def regular_rows(self) -> int:
+        """How well the delimiter fits: the number of rows that it cuts into the usual width."""
+        width = self.usual_width
+        regular = [row for row in self.rows if len(row) == width and any(row)]
+        if width < 2 or (self.delimiter == " " and not any(map(is_number, chain(*regular)))):
+            return 0
+        # One column of decimal commas has two cells in every row but its header.
+        only_numbers = all(map(is_number, regular[0])) and len(self.rows[0]) == 1
+        return 0 if self.delimiter == "," and width == 2 and only_numbers else len(regular)
+
+
+def find_delimiter(text: bytes, stated: str | None) -> tuple[bytes, str]:
+    """The delimiter, and the text with Excel's `sep=;` line made blank."""
+    if hint := _HINT.match(text):
+        return text[hint.end() :], stated or hint[1].decode()
+    if stated:
+        return text, stated
+    scores = {}
+    for delimiter in _DELIMITERS:
+        if delimiter.encode() in text[:_SAMPLE_CHARACTERS]:
+            try:
+                scores[delimiter] = Sample.of(text, delimiter).regular_rows()
+            except InputError:
+                scores[delimiter] = 0
+    if any(score for delimiter, score in scores.items() if delimiter != " "):
+        scores.pop(" ", None)
+    best = max(scores, key=scores.__getitem__, default=",")
+    if scores.get(best):
+        return text, best
+    # One column, or a fault that reading will name.
+    first_line = re.match(rb"\s*[^\r\n]*", text)
+    in_header = (mark for mark in "\t;|," if first_line and mark.encode() in first_line[0])
+    return text, next(in_header, ";" if "," in scores else ",")
+
+
+@dataclass(frozen=True)
+class Splitter:
+    text: bytes
+    delimiter: str
+    start_line: int
+    """How many lines come before the data."""
+    width: int
+    bare_na_is_null: bool
+    limits: Limits
+
+    def quickly(self) -> Sequence[Any] | None:
+        """Columns of strings, unless the file is irregular."""
+        text, delimiter = self.text, self.delimiter.encode()
+        quotes = text.count(b'"')
+        if quotes % 2 or (quotes and delimiter + b' "' in text):
+            return None
+        if delimiter == b" " and any(run in text for run in (b"  ", b"\n ")):
+            return None
+        names = list(map(str, range(self.width)))
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.py_buffer(text),
+                pyarrow.csv.ReadOptions(
+                    column_names=names,
+                    skip_rows=self.start_line,
+                    block_size=min(max(2**22, 2000 * self.width), 2**30),
+                    use_threads=False,
+                ),
+                pyarrow.csv.ParseOptions(self.delimiter, newlines_in_values=bool(quotes)),
+                pyarrow.csv.ConvertOptions(
+                    check_utf8=False,
+                    column_types=dict.fromkeys(names, pa.string()),
+                    null_values=["NA"],
+                    strings_can_be_null=self.bare_na_is_null,
+                    quoted_strings_can_be_null=False,
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        return list(table.columns)
+
+    def plainly(self, footer: int) -> Sequence[Any]:
+        """Columns of strings, without the last `footer` rows, which may be of any width."""
+        chunks: list[list[Any]] = [[] for _ in range(self.width)]
+        rows, n_rows = self._rows(footer), 0
+        while batch := list(islice(rows, max(_BATCH_CELLS // self.width, 100))):
+            n_rows += len(batch)
+            require_size(n_rows, self.width, self.limits)
+            for chunk, cells in zip(chunks, zip(*batch, strict=True), strict=True):
+                chunk.append(pa.array(cells, pa.string()))
+        return [pa.chunked_array(chunk, pa.string()) for chunk in chunks]
+
+    def _rows(self, footer: int) -> Iterator[list[str]]:
+        held: list[tuple[list[str], int]] = []
+        for row, line in _records(self.text, self.delimiter):
+            if line <= self.start_line or not any(map(tidy, row)):
+                continue
+            if len(row) != self.width and row[0].startswith("#"):
+                continue
+            held.append((row, line))
+            if len(held) > footer:
+                yield self._fitted(*held.pop(0))
+
+    def _fitted(self, row: list[str], line: int) -> list[str]:
+        if len(row) >= self.width and not any(map(tidy, row[self.width :])):
+            return row[: self.width]
+        advice = (
+            "Put quotes around a cell that holds the delimiter"
+            if len(row) > self.width
+            else "Add the missing cells, or leave out notes below the table with 'skip_footer'"
+        )
+        raise InputError(
+            "unequal_lengths",
+            f"Line {line} has {len(row)} cells where the header has {self.width}, when split at "
+            f"{self.delimiter!r}: {quoted(self.delimiter.join(row), 60)}. {advice}; or set "
+            "'delimiter' or 'header_row'.",
+        )

@@ -1,0 +1,121 @@
+"""Reading a file of any format, which is recognised by its content."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from service.data.archives import unpacked
+from service.data.cells import spell_numbers, tidy
+from service.data.columns import Source, Text
+from service.data.dataset import Dataset
+from service.data.encodings import as_utf8
+from service.data.json_body import parse_table
+from service.data.options import FileOptions, Format
+from service.engine.errors import InputError
+from service.engine.limits import DEFAULT_LIMITS, Limits
+from service.engine.table import Categorical, Numeric
+
+_SIGNATURES: dict[bytes, Format] = {
+    b"ARROW1\0\0": "arrow",
+    b"\xff\xff\xff\xff": "arrow",
+    b"PK\x03\x04": "excel",
+    b"\xd0\xcf\x11\xe0": "excel",
+}
+_JSON = re.compile(rb'\s*(\{|\[\s*[\[\]{"\d])')
+_JSON_LINES = re.compile(rb"\s*\{[^\r\n]*\}[ \t]*[\r\n]\s*\{")
+_MARKUP = re.compile(rb"\s*(<(\?xml|!doctype|html|table)|%PDF)", re.IGNORECASE)
+_FENCE = re.compile(rb"\s*```\w*[ \t]*(?=[\r\n])")
+_FORMATS = "Send CSV, TSV, JSON, JSON Lines, Parquet, Arrow or Excel, gzipped or not."
+
+
+def read_file(
+    content: bytes, options: FileOptions | None = None, limits: Limits = DEFAULT_LIMITS
+) -> Dataset:
+    options = options or FileOptions()
+    content = unpacked(content, limits)
+    found = options.format or _binary_format(content)
+    if found in ("parquet", "arrow", "excel"):
+        from service.data.isolation import read_isolated
+
+        options.require_applicable(found)
+        dataset = read_isolated(content, options.model_copy(update={"format": found}), limits)
+    else:
+        dataset = _read_text(content, options, limits)
+    return _with_options(dataset, options)
+
+
+def _binary_format(content: bytes) -> Format | None:
+    # A CSV header may begin with these four letters too, but no control character follows them.
+    if content.startswith(b"PAR1") and (content.endswith(b"PAR1") or content[4:5] == b"\x15"):
+        return "parquet"
+    return next((kind for start, kind in _SIGNATURES.items() if content.startswith(start)), None)
+
+
+def _read_text(content: bytes, options: FileOptions, limits: Limits) -> Dataset:
+    text, encoding, notices = as_utf8(content, options.encoding, limits)
+    if fence := _FENCE.match(text):
+        text = text[fence.end() :].rstrip().removesuffix(b"```")
+    if not text or text.isspace():
+        raise InputError("empty_data", f"The file is empty. {_FORMATS}")
+    found = options.format or _text_format(text)
+    options.require_applicable(found)
+    if found in ("json", "jsonl"):
+        dataset = parse_table(_as_array(text) if found == "jsonl" else text, limits)
+    else:
+        from service.data.delimited import read_delimited
+
+        dataset = read_delimited(text, options, limits)
+    read_as = {"format": found, "encoding": encoding, **dataset.read_as}
+    return replace(dataset, read_as=read_as, notices=notices + dataset.notices)
+
+
+def _text_format(text: bytes) -> Format:
+    head = text[:2000]
+    controls = len(re.findall(rb"[\x00-\x08\x0e-\x19]", head))
+    if controls > len(head) / 25 or _MARKUP.match(head):
+        raise InputError("unknown_format", f"The file is in no format that is read. {_FORMATS}")
+    if _JSON.match(text):
+        return "jsonl" if _JSON_LINES.match(text) else "json"
+    return "csv"
+
+
+def _as_array(lines: bytes) -> bytes:
+    """JSON Lines as one JSON array, in which each record keeps its line number."""
+    return b"[" + re.sub(rb"\}(?=[ \t]*[\r\n]\s*\{)", b"},", lines) + b"]"
+
+
+def _with_options(dataset: Dataset, options: FileOptions) -> Dataset:
+    """Apply what holds for every format: the decimal mark, missing values and types."""
+    decimal, missing = options.decimal_mark, frozenset(map(tidy, options.missing))
+    sources = dict(dataset.sources)
+    for name, source in sources.items():
+        if decimal and isinstance(source, Text):
+            source = replace(source, decimal=decimal)
+        sources[name] = _without(source, missing, options) if missing else source
+    dataset = replace(dataset, sources=sources)
+    settled, notes = dict(sources), dict(dataset.column_notes)
+    for name, kind in options.types.items():
+        dataset.require(name, "types")
+        reading = dataset.read(name, kind)
+        column = reading.column
+        is_factor = isinstance(column, Categorical) and not column.boolean
+        settled[name] = Text(column.codes, column.levels, "ordered") if is_factor else column  # type: ignore[union-attr]
+        notes[name] = (*notes.get(name, ()), *reading.notes)
+    return replace(dataset, sources=settled, column_notes=notes)
+
+
+def _without(source: Source, missing: frozenset[str], options: FileOptions) -> Source:
+    """The column with these cells, and the numbers that they spell, made null."""
+    numbers = spell_numbers(sorted(missing), options.decimal_mark).values
+    if isinstance(source, Numeric):
+        return Numeric(np.where(np.isin(source.values, numbers), np.nan, source.values))
+    if not isinstance(source, Text):
+        return source
+    values = source.values(source.spelling)
+    kept = np.array([cell not in missing for cell in source.cells], dtype=bool)
+    kept &= ~np.isin(values, numbers)
+    recode = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1).astype(np.int32)
+    cells = tuple(source.cells[index] for index in np.flatnonzero(kept))
+    native = int(kept[: source.native].sum())
+    return replace(source, codes=recode[source.codes], cells=cells, native=native)
