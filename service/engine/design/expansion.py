@@ -136,7 +136,7 @@ class Expansion:
 
     def _all_columns(self, dot: Expression) -> Sum:
         self._require_room(self.dot)
-        self._spend(20 * len(self.dot))
+        self._spend(100 * len(self.dot))
         columns = (Expression("column", name, position=dot.position) for name in self.dot)
         return dict.fromkeys(map(self._variable, columns))
 

@@ -103,7 +103,7 @@ def learn_spline(options: CallOptions, x: FloatArray, frequency: FloatArray | No
             raise options.unsuited("has no value between its 'Boundary.knots'. Widen them.")
         counts = None if frequency is None else frequency[inside]
         knots = tuple(_quantiles(x[inside], counts, shape.n_knots).tolist())
-    if knots and (knots[0] < low or (knots[-1] - low) / (high - low) >= 1):
+    if knots and not (knots[0] >= low and (knots[-1] - low) / (high - low) < 1):
         raise options.unsuited(
             f"has a knot at {knots[0] if knots[0] < low else knots[-1]:g}, which is not inside "
             f"the range from {low:g} to {high:g}. Lower 'df', or give 'knots' inside the range."
@@ -121,5 +121,6 @@ def _quantiles(x: FloatArray, frequency: FloatArray | None, count: int) -> Float
         below, above = np.sort(x)[wanted.astype(np.int64)]
     else:
         order = np.argsort(x)
-        below, above = x[order[np.searchsorted(frequency[order].cumsum(), wanted, side="right")]]
+        places = np.searchsorted(frequency[order].cumsum()[:-1], wanted, side="right")
+        below, above = x[order[places]]
     return np.asarray(below + (ranks - wanted[0]) * (above - below))

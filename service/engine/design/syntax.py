@@ -80,7 +80,7 @@ class Expression(Plain):
     def bare(self) -> "Expression":
         """The expression without the parentheses and `I()` around it."""
         node = self
-        while node.kind == "group" or node.function == "I":
+        while node.kind == "group" or (node.function == "I" and node.operands):
             node = node.operands[0]
         return node
 
