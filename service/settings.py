@@ -31,7 +31,11 @@ class Settings(BaseSettings):
     """docs/settings.md says what each one does."""
 
     model_config = SettingsConfigDict(
-        env_prefix="GLM_", env_ignore_empty=True, frozen=True, hide_input_in_errors=True
+        env_prefix="GLM_",
+        env_ignore_empty=True,
+        frozen=True,
+        allow_inf_nan=False,
+        hide_input_in_errors=True,
     )
 
     # Serving

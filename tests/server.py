@@ -114,3 +114,13 @@ def serving(data_dir, *flags, **settings):
             process.wait(40)
         finally:
             process.kill()
+
+
+def assert_problem(response, status, code):
+    """The body of a response that has to be this refusal."""
+    assert response.status_code == status, response.text
+    assert response.headers["content-type"] == "application/problem+json"
+    problem = response.json()
+    assert (problem["status"], problem["code"]) == (status, code)
+    assert ("retry-after" in response.headers) == (status in (429, 503))
+    return problem

@@ -67,9 +67,9 @@ class BodyBudget:
             self.give_back(size if turn.done() else 0)
             raise
 
-    def extend(self, size: int) -> None:
+    def extend(self, held: int, size: int) -> None:
         """More room for a body that is growing. Two that waited could wait for each other."""
-        if self.used + size > self.total + _SMALL_BYTES * self._max_waiting:
+        if held + size > _SMALL_BYTES and self.used + size > self.total:
             raise _overloaded("memory for request bodies")
         self.used += size
 
@@ -91,6 +91,10 @@ class WorkBudget:
         self._stalled = 0
         self._changed = threading.Condition()
 
+    @property
+    def used(self) -> int:
+        return sum(self._held.values())
+
     def claim(self, size: float) -> None:
         """Raise this thread's claim to `size`, waiting while others can still finish."""
         me, size = threading.get_ident(), int(min(size, self.total))
@@ -98,7 +102,7 @@ class WorkBudget:
             return
 
         def fits() -> bool:
-            return sum(self._held.values()) - self._held.get(me, 0) + size <= self.total
+            return self.used - self._held.get(me, 0) + size <= self.total
 
         with self._changed:
             if not fits():

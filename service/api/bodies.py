@@ -99,7 +99,7 @@ class BodyReader:
         self.size += len(piece)
         self._require_within_limit(self.size)
         if self.size > self._held:
-            self._budget.extend(self.size - self._held)
+            self._budget.extend(self._held, self.size - self._held)
             self._held = self.size
         if piece:
             self._pieces.append(piece)

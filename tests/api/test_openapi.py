@@ -1,0 +1,125 @@
+"""The OpenAPI document, and tools that other people would point at it."""
+
+import importlib
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from jsonschema import Draft202012Validator
+
+from service.analyses.core.examples import CHALLENGER_FIT
+from service.api.openapi import document
+from service.api.routing import operations
+from service.cli import main
+from tests.server import serving, wait_until
+
+
+@pytest.fixture(scope="module")
+def described():
+    return json.loads(json.dumps(document(operations())))
+
+
+def entries(described):
+    return [entry for path in described["paths"].values() for entry in path.values()]
+
+
+def test_the_command_prints_what_is_served(client, described, capsys):
+    assert main(["openapi"]) == 0
+    assert json.loads(capsys.readouterr().out) == client.get("/openapi.json").json() == described
+
+
+def test_every_reference_resolves(described):
+    for kind, name in re.findall(r'"#/components/(\w+)/([^"]+)"', json.dumps(described)):
+        assert name in described["components"][kind]
+
+
+def test_names_are_unique_and_fit_for_a_generated_client(described):
+    ids = [operation.operation_id for operation in operations()]
+    assert len(set(ids)) == len(ids)
+    assert all(re.fullmatch("[a-z][a-z_]+", name) for name in ids)
+    # pydantic spells out the module when two classes have one name.
+    assert not [name for name in described["components"]["schemas"] if "__" in name]
+
+
+def test_each_route_with_json_has_an_example_that_suits_its_schema(described):
+    for entry in entries(described):
+        success = next(iter(entry["responses"].values()))
+        parts = [entry.get("requestBody", {}), success]
+        media = [part.get("content", {}).get("application/json") for part in parts]
+        typed = [item for item in media if item and item["schema"] != {"type": "object"}]
+        examples = [item for item in typed if "example" in item]
+        assert examples or not typed, entry["operationId"]
+        for item in examples:
+            schema = item["schema"] | {"components": described["components"]}
+            Draft202012Validator(schema).validate(item["example"])
+
+
+def test_the_docs_page_has_its_own_files(client):
+    page = client.get("/docs")
+    assert "unsafe" not in page.headers["content-security-policy"]
+    addresses = re.findall(r'(?:src|href)="(?!data:)([^"]+)"', page.text)
+    assert len(addresses) == 3
+    for address in addresses:
+        assert address.startswith("docs/")
+        assert client.get(address).status_code == 200
+
+
+@pytest.mark.system
+def test_the_docs_page_fits_a_model_in_a_browser(tmp_path):
+    from playwright.sync_api import expect, sync_playwright
+
+    with serving(tmp_path, path_prefix="/glm") as server, sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
+        page.set_default_timeout(120_000)
+        errors, asked = [], []
+        page.on("console", lambda line: line.type == "error" and errors.append(line.text))
+        page.on("request", lambda request: asked.append(request.url))
+        page.goto(f"{server.url}/docs")
+        page.click("#operations-Analyses-fit .opblock-summary-control")
+        page.get_by_role("button", name="Try it out").click()
+        page.get_by_role("button", name="Execute").click()
+        expect(page.locator(".live-responses-table")).to_contain_text("15.0429", timeout=60_000)
+    assert errors == []
+    assert all(url.startswith((server.url, "data:", "blob:")) for url in asked)
+
+
+def tool(name, *words, cwd):
+    scripts = Path(sys.executable).parent
+    env = os.environ | {"PATH": f"{scripts}{os.pathsep}{os.environ['PATH']}", "NO_PROXY": "*"}
+    done = subprocess.run(
+        [scripts / name, *words], cwd=cwd, env=env, capture_output=True, text=True, timeout=900
+    )
+    assert done.returncode == 0, done.stdout[-20_000:] + done.stderr[-5000:]
+    return done.stdout
+
+
+@pytest.mark.system
+def test_a_generated_client_fits_a_model_and_runs_a_job(described, tmp_path, monkeypatch):
+    (tmp_path / "openapi.json").write_text(json.dumps(described))
+    flags = ["--path=openapi.json", "--meta=none", "--output-path=glm_client", "--fail-on-warning"]
+    tool("openapi-python-client", "generate", *flags, cwd=tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    models = importlib.import_module("glm_client.models")
+
+    def call(name, *args, **kwargs):
+        return importlib.import_module(f"glm_client.api.{name}").sync(*args, client=api, **kwargs)
+
+    with serving(tmp_path / "data", api_keys="key") as server:
+        api = importlib.import_module("glm_client").AuthenticatedClient(
+            server.url, token="key", raise_on_unexpected_status=True
+        )
+        with api:
+            body = models.FitRequest.from_dict(CHALLENGER_FIT)
+            fit = call("analyses.fit", body=body)
+            job = call("jobs.submit_fit", body=body)
+            wait_until(lambda: call("jobs.get_job", job.id).status == "succeeded")
+            result = call("jobs.get_job_result", job.id)
+            refusal = call("analyses.fit", body=models.FitRequest())
+    assert fit.coefficients[0].estimate == pytest.approx(15.0429, abs=1e-4)
+    assert result.to_dict() == fit.to_dict()
+    assert refusal.code == "missing_field"
