@@ -11,16 +11,18 @@ from typing_extensions import TypedDict
 from service.data.cells import DecimalMark, shown_marks
 from service.data.columns import Source, Text, Unusable, size_in_bytes
 from service.data.reading import Ask, Reading, read_column
-from service.engine.errors import InputError, Notice, quoted, unknown_column
+from service.engine.arrays import FloatArray
+from service.engine.errors import InputError, Notice, unknown_column
 from service.engine.limits import Limits
 from service.engine.table import Column, ColumnType, Needs, Numeric, Table
 
 Cell = float | int | str | bool | None
+DescribedType = Literal["number", "category", "boolean", "mixed", "unusable"]
 
 
 class ColumnDescription(TypedDict):
     name: str
-    type: Literal["number", "category", "boolean", "mixed", "unusable"]
+    type: DescribedType
     """How a model reads it unless `types` says otherwise. `mixed` needs `types` or a correction."""
     missing: int
     """The number of missing values."""
@@ -132,51 +134,64 @@ class Dataset:
     def describe(self) -> list[ColumnDescription]:
         return [self._describe(name) for name in self.names]
 
+    def doubts(self) -> list[Notice]:
+        """What a model that used every column would be warned of, or refused for."""
+        found = ((name, self._read_leniently(name)[0].doubt) for name in self.names)
+        return [Notice("column_type", doubt, (name,)) for name, doubt in found if doubt]
+
     def _describe(self, name: str) -> ColumnDescription:
-        notes = list(self.column_notes.get(name, ()))
-        source = self.sources[name]
-        if isinstance(source, Unusable):
-            notes.append(f"Column {quoted(name)} holds {source.holds} in row {source.row}.")
-            return {
-                "name": name,
-                "type": "unusable",
-                "missing": 0,
-                "n_levels": None,
-                "notes": notes,
-            }
-        reading, refusal = self._read_leniently(name)
-        column = reading.column
-        notes += [note for note in reading.notes if note not in (reading.doubt or "")]
-        notes += [note for note in (refusal, reading.doubt) if note]
+        reading, kind = self._read_leniently(name)
+        column, doubt = reading.column, reading.doubt or ""
+        notes = (*self.column_notes.get(name, ()), *reading.notes)
+        countable = kind != "unusable" and column.missing is not None
         return {
             "name": name,
-            "type": "mixed" if refusal else column.type,
-            "missing": 0 if column.missing is None else int(column.missing.sum()),
+            "type": kind,
+            "missing": int(np.sum(column.missing)) if countable else 0,
             "n_levels": None if isinstance(column, Numeric) else len(column.levels),
-            "notes": notes,
+            "notes": [note for note in notes if note not in doubt] + ([doubt] if doubt else []),
         }
 
-    def _read_leniently(self, name: str) -> tuple[Reading, str | None]:
-        """The default reading; or the cells as text, and why a model would refuse them."""
+    def _read_leniently(self, name: str) -> tuple[Reading, DescribedType]:
+        """The default reading; or what can be shown instead, with the refusal as its doubt."""
         try:
-            return self.read(name), None
+            reading = self.read(name)
         except InputError as error:
-            return self.read(name, "category"), error.detail
+            if isinstance(self.sources[name], Unusable):
+                return Reading(Numeric(np.full(self.n_rows, np.nan)), error.detail), "unusable"
+            return Reading(self.read(name, "category").column, error.detail), "mixed"
+        return reading, reading.column.type
+
+    def arrays(self, offset: int, limit: int) -> dict[str, FloatArray | list[Cell]]:
+        """Some rows as they were understood: doubles, or lists of labels or booleans."""
+        window = slice(offset, offset + limit)
+        arrays: dict[str, FloatArray | list[Cell]] = {}
+        for name in self.names:
+            reading, _ = self._read_leniently(name)
+            column = reading.column if reading.exact else self.read(name, "category").column
+            if isinstance(column, Numeric):
+                arrays[name] = column.values[window]
+                continue
+            labels = [False, True, None] if column.boolean else [*column.levels, None]
+            arrays[name] = [labels[code] for code in column.codes[window].tolist()]
+        return arrays
 
     def rows(self, offset: int = 0, limit: int | None = None) -> dict[str, list[Cell]]:
-        """Some rows as they were understood, in columns. None is a missing value."""
-        window = slice(offset, None if limit is None else offset + limit)
-        return {name: self._cells(name, window) for name in self.names}
+        """The same as values for JSON. None is a missing value."""
+        arrays = self.arrays(offset, self.n_rows if limit is None else limit)
+        return {
+            name: cells if isinstance(cells, list) else list(map(_number_cell, cells.tolist()))
+            for name, cells in arrays.items()
+        }
 
-    def _cells(self, name: str, window: slice) -> list[Cell]:
-        if isinstance(self.sources[name], Unusable):
-            return [None] * len(range(self.n_rows)[window])
-        reading, _ = self._read_leniently(name)
-        column = reading.column if reading.exact else self.read(name, "category").column
-        if isinstance(column, Numeric):
-            return [_number_cell(value) for value in column.values[window].tolist()]
-        labels: list[Cell] = [False, True, None] if column.boolean else [*column.levels, None]
-        return [labels[code] for code in column.codes[window].tolist()]
+    def written_bytes(self, offset: int, limit: int) -> int:
+        """About the memory that writing these rows out takes: a label is repeated in each row."""
+        size = 64 * len(range(self.n_rows)[offset : offset + limit]) * len(self.names)
+        for source in self.sources.values():
+            if isinstance(source, Text):
+                lengths = np.array([*map(len, source.cells), 0])
+                size += 4 * int(lengths[source.codes[offset : offset + limit]].sum())
+        return size
 
     def to_arrow(self) -> bytes:
         """The stored form, which loses nothing."""

@@ -146,7 +146,7 @@ class Splitter:
                     block_size=min(max(2**22, 2000 * self.width), 2**30),
                     use_threads=False,
                 ),
-                pyarrow.csv.ParseOptions(self.delimiter, newlines_in_values=bool(quotes)),
+                pyarrow.csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=bool(quotes)),
                 pyarrow.csv.ConvertOptions(
                     check_utf8=False,
                     column_types=dict.fromkeys(names, pa.string()),

@@ -12,10 +12,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-CSV = "text/csv"
-ARROW_STREAM = "application/vnd.apache.arrow.stream"
-ARROW_FILE = "application/vnd.apache.arrow.file"
-
 # A spreadsheet runs a cell that starts with one of these. One that splits lines at semicolons or
 # tabs ignores our quotes, so what follows such a character may start a cell too.
 _FORMULA = r"""(^|[;\t\r\n])([\s"]*[-+=@＝＋－＠])"""
@@ -32,9 +28,11 @@ def to_csv(table: Mapping[str, Any]) -> bytes:
     return bytes(sink.getvalue())
 
 
-def to_arrow(table: Mapping[str, Any], *, file: bool = False) -> bytes:
-    """Arrow's IPC stream format, or its file format (Feather)."""
-    columns = _arrow_table(table)
+def to_arrow(
+    table: Mapping[str, Any], *, file: bool = False, metadata: Mapping[str, str] | None = None
+) -> bytes:
+    """Arrow's IPC stream format, or its file format (Feather), with `metadata` in its schema."""
+    columns = _arrow_table(table).replace_schema_metadata(metadata)
     sink = pa.BufferOutputStream()
     with (pa.ipc.new_file if file else pa.ipc.new_stream)(sink, columns.schema) as writer:
         writer.write_table(columns)

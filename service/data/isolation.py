@@ -75,10 +75,17 @@ def _run_child(
         raise InputError("invalid_file", detail) from None
 
 
+class _NoPandas:
+    """pyarrow imports pandas if it can, which would double the time that the child takes."""
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError(name)
+
+
 def serve() -> None:
     """The child: a task and a file on standard input, the stored form on standard output."""
-    # pyarrow imports pandas if it can, which would double the time that this process takes.
-    sys.modules["pandas"] = None  # type: ignore[assignment]
+    sys.meta_path.insert(0, _NoPandas())
     from service.data.columnar import read_arrow, read_parquet
     from service.data.workbook import read_workbook
 

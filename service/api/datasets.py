@@ -1,0 +1,204 @@
+"""Stored datasets."""
+
+from typing import Annotated, Any
+
+from pydantic import Field, ValidationError
+from starlette.responses import Response
+from typing_extensions import TypedDict
+
+from service.analyses.core.examples import CHALLENGER
+from service.analyses.core.requests import Options
+from service.analyses.core.results import Caveat, Result, caveats
+from service.analyses.core.validation import explain
+from service.api.exchange import Exchange, PageQuery
+from service.api.responses import json_response
+from service.api.results import ARROW_FILE, CSV, JSON, TABLE_MEDIA_TYPES, table_response
+from service.api.routing import Router
+from service.api.uploads import file_and_options
+from service.data import Dataset, FileOptions, read_file
+from service.data.dataset import Cell, ColumnDescription
+from service.engine.errors import InputError, quoted
+
+router = Router("Datasets")
+
+_JSON_PAGE = 10_000
+
+
+class DatasetEntry(TypedDict):
+    id: str
+    """What any analysis takes as `dataset_id`."""
+    created_at: str
+    n_rows: int
+    n_columns: int
+
+
+class StoredDataset(DatasetEntry, Result):
+    columns: list[ColumnDescription]
+    read_as: dict[str, str | int]
+    """The format and the options that the file was read with, whether stated or detected."""
+
+
+class DatasetPage(TypedDict):
+    items: list[DatasetEntry]
+    """Newest first."""
+    total: int
+    limit: int
+    offset: int
+
+
+class RowsQuery(Options):
+    limit: Annotated[int, Field(ge=1, lt=2**31)] | None = None
+    """The most rows to return. By default 10,000 as JSON, and all as CSV or Arrow."""
+    offset: Annotated[int, Field(ge=0, lt=2**31)] = 0
+    """How many rows to skip."""
+
+
+class RowsPage(TypedDict):
+    data: dict[str, list[Cell]]
+    """Columns, in the form that an analysis takes as `data`."""
+    total: int
+    """The number of rows in the dataset."""
+    limit: int
+    offset: int
+
+
+_ENTRY_EXAMPLE = DatasetEntry(
+    id="7b1d4e9a2c6f48d3a05e8c7b6a594f21",
+    created_at="2026-01-28T16:38:00.000Z",
+    n_rows=23,
+    n_columns=2,
+)
+_EXAMPLE = StoredDataset(
+    **_ENTRY_EXAMPLE,
+    columns=[
+        ColumnDescription(name=name, type="number", missing=0, n_levels=None, notes=[])
+        for name in CHALLENGER
+    ],
+    read_as={"format": "csv", "encoding": "utf-8", "delimiter": ",", "header_row": 1},
+    warnings=[],
+)
+_FILE = {"type": "string", "format": "binary"}
+_UPLOADS: dict[str, dict[str, Any]] = {
+    "application/octet-stream": {"schema": _FILE},
+    CSV: {"schema": {"type": "string"}, "example": "temperature,failure\n66,0\n70,1\n57,1\n"},
+    ARROW_FILE: {"schema": _FILE},
+    "multipart/form-data": {
+        "schema": {"type": "object", "properties": {"file": _FILE}, "required": ["file"]}
+    },
+}
+
+
+def _options(query: dict[str, str], form: dict[str, str]) -> FileOptions:
+    for name in form:
+        if name in query:
+            detail = f"{quoted(name)} is given both in the query and in the form."
+            raise InputError("conflicting_fields", detail, name)
+    try:
+        return FileOptions.model_validate(query | form)
+    except ValidationError as error:
+        raise explain(error, FileOptions) from None
+
+
+def _description(dataset: Dataset) -> dict[str, Any]:
+    warnings: list[Caveat] = caveats((*dataset.notices, *dataset.doubts()))
+    return {
+        "n_rows": dataset.n_rows,
+        "n_columns": len(dataset.names),
+        "columns": dataset.describe(),
+        "read_as": dict(dataset.read_as),
+        "warnings": warnings,
+    }
+
+
+@router.post(
+    "/v1/datasets",
+    "create_dataset",
+    "Upload a dataset",
+    status=201,
+    query=FileOptions,
+    uploads=_UPLOADS,
+    result=StoredDataset,
+    result_example=_EXAMPLE,
+    response_headers={"Location": "The dataset's address."},
+)
+async def create_dataset(exchange: Exchange) -> Response:
+    """The body is the file itself, or a multipart form with the file in `file`: CSV, TSV, JSON,
+    JSON Lines, Parquet, Arrow or Excel, gzipped or not. Its content tells the format, whatever the
+    Content-Type. Options are needed only where a file is ambiguous; a form may hold them too."""
+    exchange.accepted(JSON)
+    exchange.query(FileOptions)
+    request, body = exchange.request, await exchange.body()
+
+    def read_and_store() -> Response:
+        content, form = file_and_options(body, request.headers.get("content-type", ""))
+        dataset = read_file(content, _options(dict(request.query_params), form), exchange.limits)
+        entry = exchange.store.library(exchange.owner).datasets.add(dataset, _description(dataset))
+        location = {"Location": exchange.url(f"/v1/datasets/{entry.id}")}
+        return json_response(entry.view(), 201, location)
+
+    return await exchange.compute(read_and_store)
+
+
+@router.get(
+    "/v1/datasets",
+    "list_datasets",
+    "List datasets",
+    query=PageQuery,
+    result=DatasetPage,
+    result_example=DatasetPage(items=[_ENTRY_EXAMPLE], total=1, limit=100, offset=0),
+)
+async def list_datasets(exchange: Exchange) -> dict[str, Any]:
+    page, library = exchange.query(PageQuery), exchange.store.library(exchange.owner)
+    entries, total = await exchange.io(lambda: library.datasets.page(page.limit, page.offset))
+    views = (entry.view() for entry in entries)
+    items = [{name: view[name] for name in DatasetEntry.__annotations__} for view in views]
+    return {"items": items, "total": total, "limit": page.limit, "offset": page.offset}
+
+
+@router.get(
+    "/v1/datasets/{id}",
+    "get_dataset",
+    "Describe a dataset",
+    result=StoredDataset,
+    result_example=_EXAMPLE,
+)
+async def get_dataset(exchange: Exchange) -> dict[str, Any]:
+    library = exchange.store.library(exchange.owner)
+    return await exchange.io(lambda: library.datasets.get(exchange.path("id")).view())
+
+
+@router.get(
+    "/v1/datasets/{id}/rows",
+    "get_dataset_rows",
+    "Read a dataset's rows",
+    query=RowsQuery,
+    result=RowsPage,
+    result_example=RowsPage(
+        data={"temperature": [66, 70], "failure": [0, 1]}, total=23, limit=2, offset=0
+    ),
+    produces=TABLE_MEDIA_TYPES,
+)
+async def get_dataset_rows(exchange: Exchange) -> Response:
+    """The data as it was understood, in columns. It also comes as CSV or Arrow, by Accept."""
+    page, media_type = exchange.query(RowsQuery), exchange.accepted(JSON, *TABLE_MEDIA_TYPES)
+
+    def read() -> Response:
+        dataset = exchange.store.library(exchange.owner).dataset(exchange.path("id"))
+        limit = page.limit or (_JSON_PAGE if media_type == JSON else dataset.n_rows)
+        size = dataset.written_bytes(page.offset, limit)
+        exchange.limits.require_memory(size, "A page of so many rows (see 'limit')")
+        if media_type != JSON:
+            return table_response(dataset.arrays(page.offset, limit), media_type)
+        data = dataset.rows(page.offset, limit)
+        return json_response(
+            RowsPage(data=data, total=dataset.n_rows, limit=limit, offset=page.offset)
+        )
+
+    return await exchange.compute(read)
+
+
+@router.delete("/v1/datasets/{id}", "delete_dataset", "Delete a dataset")
+async def delete_dataset(exchange: Exchange) -> None:
+    """Models that were fitted to it keep their own data, and go on working."""
+    library = exchange.store.library(exchange.owner)
+    await exchange.io(lambda: library.datasets.delete(exchange.path("id")))

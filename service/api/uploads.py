@@ -1,0 +1,86 @@
+"""Taking the file, and the options beside it, out of an upload."""
+
+import logging
+from typing import Any
+
+from python_multipart import FormParser
+from python_multipart.exceptions import FormParserError
+from python_multipart.multipart import parse_options_header
+
+from service.engine.errors import InputError, quoted
+
+# Its complaints quote the body, and data must not reach the logs.
+logging.getLogger("python_multipart").setLevel(logging.CRITICAL)
+
+_MOST_PARTS = 50
+_HOW = "Send one file in the part 'file', as curl -F file=@data.csv does."
+
+
+def file_and_options(body: bytes, content_type: str) -> tuple[bytes, dict[str, str]]:
+    """A multipart form's file and other fields. Any other body is the file, whatever its type."""
+    media_type, parameters = parse_options_header(content_type)
+    if media_type.lower() == b"multipart/form-data":
+        return _of_form(_parts(body, parameters.get(b"boundary")))
+    if media_type.lower() == b"application/x-www-form-urlencoded":
+        _require_lines(body)
+    return body, {}
+
+
+def _require_lines(body: bytes) -> None:
+    start = body[:100].lstrip(b"\xef\xbb\xbf \t")
+    is_text = bool(start) and start[0] not in b"{[" and min(start) >= 9 and start[0] != 0x1F
+    if is_text and b"\n" not in body and b"\r" not in body:
+        raise InputError(
+            "invalid_file",
+            "The body is a single line. curl's -d takes the line ends out of a file; use "
+            "--data-binary @FILE, or -F file=@FILE.",
+        )
+
+
+def _parts(body: bytes, boundary: bytes | None) -> list[tuple[str, bool, bytes]]:
+    """Each part's name, whether it is a file, and its content."""
+    parts: list[tuple[str, bool, bytes]] = []
+    ended = []
+
+    def keep(name: bytes | None, is_file: bool, content: bytes | None) -> None:
+        if len(parts) == _MOST_PARTS:
+            raise InputError("invalid_upload", f"The form has too many parts. {_HOW}")
+        parts.append(((name or b"").decode(errors="replace"), is_file, content or b""))
+
+    def keep_file(file: Any) -> None:
+        keep(file.field_name, True, file.file_object.getvalue())
+
+    try:
+        parser = FormParser(
+            "multipart/form-data",
+            lambda field: keep(field.field_name, False, field.value),
+            keep_file,
+            lambda: ended.append(True),
+            boundary=boundary,
+            config={"MAX_MEMORY_FILE_SIZE": len(body) + 1},
+        )
+        parser.write(body)
+        parser.finalize()
+    except InputError:
+        raise
+    except (FormParserError, ValueError):
+        ended.clear()
+    if not ended:
+        raise InputError("invalid_upload", f"The multipart body is malformed or cut short. {_HOW}")
+    return parts
+
+
+def _of_form(parts: list[tuple[str, bool, bytes]]) -> tuple[bytes, dict[str, str]]:
+    # Some clients give every part a file name, so the name 'file' comes first.
+    files = [part for part in parts if part[0] == "file"] or [part for part in parts if part[1]]
+    if len(files) != 1:
+        raise InputError("invalid_upload", f"The form holds {len(files)} files. {_HOW}", "file")
+    options: dict[str, str] = {}
+    for part in parts:
+        name, _, content = part
+        if part is files[0] or not content:
+            continue
+        if name in options:
+            raise InputError("invalid_field", f"{quoted(name)} is given more than once.", name)
+        options[name] = content.decode(errors="replace")
+    return files[0][2], options
