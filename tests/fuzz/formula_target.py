@@ -19,8 +19,8 @@ FUNCTIONS = ["I", "log", "sqrt", "exp", "factor", "scale", "poly", "ns", "bs", "
 KEYWORDS = ["df", "degree", "knots", "Boundary.knots", "raw", "intercept", "center", "scale", "by"]
 
 
-def parse(text):
-    return parse_formula(text, COLUMNS, LIMITS, parts=2, smooths=True)
+def parse(text, limits=LIMITS):
+    return parse_formula(text, COLUMNS, limits, parts=2, smooths=True)
 
 
 def exercise(text):
@@ -30,7 +30,9 @@ def exercise(text):
     except InputError:
         return
     for terms in formula.parts:
-        again = parse(f"({formula.response.label}) ~ {terms.text()}").terms
+        # Writing a formula back can add a few levels of nesting.
+        text = f"{formula.response.label} ~ {terms.text()}"
+        again = parse(text, Limits(formula_depth=LIMITS.formula_depth + 5)).terms
         assert (again.labels, again.intercept) == (terms.labels, terms.intercept)
     sample = select_sample(SMALL, formula.columns)
     with suppress(InputError):

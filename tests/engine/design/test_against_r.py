@@ -25,4 +25,6 @@ def test_names_and_values_are_those_of_model_matrix(case):
     assert summary(design.matrix(NEW)) == pytest.approx(case["new"], rel=1e-9, abs=1e-9)
     offset = design.offset(NEW)
     assert (0 if offset is None else offset.sum()) == pytest.approx(case["offset"])
-    assert parse_formula(f"y ~ {design.terms.text()}", list(TRAIN.columns)).terms == design.terms
+    again = parse_formula(f"y ~ {design.terms.text()}", list(TRAIN.columns)).terms
+    assert (again.terms, again.intercept) == (design.terms.terms, design.intercept)
+    assert again.offsets == design.terms.offsets

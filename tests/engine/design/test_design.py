@@ -7,6 +7,7 @@ from service.engine.errors import InputError, RowError
 from service.engine.limits import Limits
 from service.engine.matrix import Indicators
 from service.engine.table import Numeric
+from service.store.codec import decode, encode
 from tests.engine.design.building import SMALL, build, table_of
 
 
@@ -93,6 +94,20 @@ def test_new_rows_are_matched_by_name():
     with pytest.raises(RowError, match="'b' has the level 'absent' in row 1") as caught:
         design.matrix(new.take(np.array([1, 2])))
     assert caught.value.field == "new_data"
+
+
+def test_a_stored_design_rebuilds_its_matrix():
+    text = "y ~ b * ns(x, 2) + poly(x, 2) + I(scale(k)^2 > 1) + I(a == 'p') + offset(log(k))"
+    design, matrix = build(text, SMALL, contrasts={"b": "helmert"})
+    stored = decode(encode(design))
+    assert stored == design
+    assert np.array_equal(stored.matrix(SMALL).dense(), matrix.dense())
+
+
+def test_the_deepest_formula_allowed_can_be_built_and_stored():
+    text = "y ~ " + "abs(" * 49 + "x" + ")" * 49
+    stored = decode(encode(build(text, SMALL)[0]))
+    assert np.array_equal(stored.matrix(SMALL).column(1), SMALL.numbers("x"))
 
 
 def test_no_new_rows():
