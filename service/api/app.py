@@ -10,7 +10,7 @@ from starlette.middleware.cors import CORSMiddleware
 from starlette.requests import Request
 from starlette.responses import RedirectResponse, Response
 from starlette.routing import BaseRoute, Route
-from starlette.types import Receive, Scope, Send
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from service.api.exchange import Exchange
 from service.api.observer import PROBLEM, ROUTE, Observer
@@ -39,8 +39,6 @@ def create_app(settings: Settings) -> FastAPI:
         routes=_routes(state),
         middleware=_middleware(state),
         lifespan=lifespan,
-        # Starlette takes the prefix off a path that has it, so a proxy may strip it or not.
-        root_path=settings.path_prefix,
         openapi_url=None,
         redirect_slashes=False,
         exception_handlers={404: _no_such_route},
@@ -51,6 +49,8 @@ def create_app(settings: Settings) -> FastAPI:
 
 def _middleware(state: State) -> list[Middleware]:
     layers = [Middleware(Observer, state.metrics)]
+    if state.settings.path_prefix:
+        layers.append(Middleware(_under_prefix, state.settings.path_prefix))
     if state.settings.cors_origins:
         layers.append(
             Middleware(
@@ -62,6 +62,16 @@ def _middleware(state: State) -> list[Middleware]:
             )
         )
     return layers
+
+
+def _under_prefix(app: ASGIApp, prefix: str) -> ASGIApp:
+    """Starlette takes `root_path` off a path that has it, so a proxy may strip it or not."""
+
+    async def prefixed(scope: Scope, receive: Receive, send: Send) -> None:
+        scope["root_path"] = prefix
+        await app(scope, receive, send)
+
+    return prefixed
 
 
 def _routes(state: State) -> list[BaseRoute]:

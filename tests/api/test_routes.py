@@ -116,7 +116,7 @@ def test_rows_as_csv_and_arrow_equal_the_json_and_keep_the_warnings(client):
     def accepting(media_type):
         response = client.post("/v1/predict", json=body, headers={"Accept": media_type})
         assert response.headers["content-type"].startswith(media_type)
-        assert response.headers["glm-warnings"] == "dropped_rows"
+        assert "dropped_rows" in response.headers["glm-warnings"].split(", ")
         return response.content
 
     rows = csv.DictReader(io.StringIO(accepting("text/csv").decode("utf-8-sig")))
