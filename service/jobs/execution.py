@@ -13,14 +13,15 @@ from service.analyses.core.context import Environment
 from service.analyses.core.results import to_json
 from service.data import parse_request
 from service.engine.errors import InputError, quoted
-from service.engine.threads import set_thread_count
 from service.jobs.checkpoints import Checkpoints
-from service.jobs.child import Assignment, Report, Setup
+from service.jobs.child import Assignment, Report
 from service.jobs.inputs import HeldInputs
 from service.jobs.leases import Lease, LeaseLost, Leases
 from service.jobs.pools import Cluster, LocalPool
 from service.jobs.records import JobError
 from service.jobs.runner import JobRunner
+from service.engine.limits import Limits
+from service.jobs.settings import JobSettings
 from service.store import Store, StoreUnavailable, codec, parts
 from service.store.forms import Gone, Part, Shared
 
@@ -41,11 +42,11 @@ def patiently(use_store: Callable[[], T]) -> T:
 
 
 class Executor:
-    def __init__(self, setup: Setup, cores: Callable[[], int]) -> None:
-        set_thread_count(1)
-        self._setup = setup
+    def __init__(self, store: Store, settings: JobSettings, limits: Limits, cores: Callable[[], int]) -> None:
+        self._store = store
+        self._settings = settings
+        self._limits = limits
         self._analyses = analyses()
-        self._store = Store(setup.data_dir, setup.database_url, cache_bytes=0)
         self._leases = Leases(self._store.database)
         self._local = LocalPool(cores)
 
@@ -67,7 +68,7 @@ class Executor:
             detail = f"The worker's release has no analysis {quoted(assignment.analysis)}."
             raise InputError("unsupported", detail)
         held = patiently(partial(self._held, lease))
-        limits, address = self._setup.limits, self._setup.settings.dask_scheduler
+        limits, address = self._limits, self._settings.dask_scheduler
         checkpoints = Checkpoints(partial(self._leases.save, lease), held, self._read)
         runner = JobRunner(checkpoints, [*([Cluster(address)] if address else []), self._local])
         environment = Environment(limits, HeldInputs(held, self._read), runner, assignment.seed)

@@ -18,7 +18,6 @@ Stream = Iterator[tuple[int, Chunk | None]]
 _COLD_SECONDS = 1.0
 _WARM_SECONDS = 0.1
 _IDLE_SECONDS = 30
-_CONNECT_SECONDS = 10
 _SILENT_SECONDS = 60
 
 
@@ -88,7 +87,7 @@ class Cluster:
 
             label, packed = parcel.pack(work, payload)
             with (
-                Client(self._address, set_as_default=False, timeout=_CONNECT_SECONDS) as client,
+                Client(self._address, set_as_default=False) as client,
                 parallel_config("dask", client=client, scatter=[packed]),
             ):
                 # Without a timeout, joblib waits for ever for a task that Dask has given up on.

@@ -50,9 +50,13 @@ def main() -> None:
     setup: Setup = connection.recv()
     inbox = _Inbox(connection)
 
+    from service.engine.threads import set_thread_count
     from service.jobs.execution import Executor
+    from service.store import Store
 
-    executor = Executor(setup, lambda: inbox.cores)
+    set_thread_count(1)
+    store = Store(setup.data_dir, setup.database_url, cache_bytes=0)
+    executor = Executor(store, setup.settings, setup.limits, lambda: inbox.cores)
     _step_aside(setup.settings.nice)
     _fall_silent()
     try:
