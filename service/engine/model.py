@@ -20,7 +20,7 @@ import numpy as np
 from service.engine.arrays import BoolArray, CodeArray, FloatArray
 from service.engine.design import Design, Formula, Terms, learn_design, parse_formula
 from service.engine.distributions import critical_value
-from service.engine.errors import InputError, Notice
+from service.engine.errors import InputError, Notice, unknown_column
 from service.engine.limits import DEFAULT_LIMITS, Limits
 from service.engine.matrix import Matrix
 from service.engine.plain import Plain
@@ -87,11 +87,13 @@ class ModelSpec(Plain, ABC):
         """Which of the data's `columns` the model reads."""
         needs = self.parse(columns, limits).needs(self.numeric_response) | self.named_columns()
         declared = frozenset(self.levels) | frozenset(self.contrasts)
+        for name in sorted(declared.difference(columns)):
+            raise unknown_column(name, columns, f"model.{'levels' if name in self.levels else 'contrasts'}")
         return needs | Needs((), categories=declared - needs.numbers)
 
     def select(self, table: Table, limits: Limits = DEFAULT_LIMITS) -> tuple[Formula, Sample]:
         """The first step of `prepare`: the parsed formula, and the rows to fit."""
-        columns = tuple(table.columns)
+        columns = table.names
         sample = select_sample(
             table,
             self.needs(columns, limits).columns,

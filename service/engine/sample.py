@@ -85,7 +85,8 @@ def select_sample(
 
     `columns` must include the weight and offset columns. The sample's table keeps only these.
     """
-    table = Table({name: table.column(name) for name in columns}, table.n_rows, table.origin)
+    used = {name: table.column(name) for name in columns}
+    table = Table(used, table.n_rows, table.origin, table.names)
     if table.n_rows == 0:
         raise InputError("no_rows", "The data has no rows.", "data")
     for name, field in ((weights, "weights"), (frequency_weights, "frequency_weights")):

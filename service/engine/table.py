@@ -104,6 +104,13 @@ class Table:
     columns: Mapping[str, Column]
     n_rows: int
     origin: IntArray | None = None
+    header: tuple[str, ...] | None = None
+    """All column names of the data as sent, when `columns` holds only those that are needed."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names that a formula may mention."""
+        return tuple(self.columns) if self.header is None else self.header
 
     @property
     def row_numbers(self) -> IntArray:
@@ -141,10 +148,12 @@ class Table:
     def take(self, rows: IntArray) -> "Table":
         """The rows at these positions, which may repeat."""
         columns = {name: column.take(rows) for name, column in self.columns.items()}
-        return Table(columns, len(rows), rows if self.origin is None else self.origin[rows])
+        origin = rows if self.origin is None else self.origin[rows]
+        return Table(columns, len(rows), origin, self.header)
 
     def with_column(self, name: str, column: Column) -> "Table":
-        return Table({**self.columns, name: column}, self.n_rows, self.origin)
+        header = self.names if name in self.names else (*self.names, name)
+        return Table({**self.columns, name: column}, self.n_rows, self.origin, header)
 
 
 @dataclass(frozen=True)

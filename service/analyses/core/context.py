@@ -127,11 +127,8 @@ class Context:
 
     def table_for(self, spec: ModelSpec) -> Table:
         """The columns that a model reads, in the data's order, with all rows."""
-        table = self.read(spec.needs(self.dataset.names, self.limits))
-        for option in ("levels", "contrasts"):
-            for name in getattr(spec, option):
-                self.dataset.require(name, f"model.{option}")
-        return table
+        names = self.dataset.names
+        return replace(self.read(spec.needs(names, self.limits)), header=names)
 
     @cached_property
     def table(self) -> Table:

@@ -129,7 +129,7 @@ def _inflation(factor: FloatArray, groups: IntArray) -> dict[int, float]:
     for group in np.flatnonzero(np.bincount(groups) > 1).tolist():
         own = groups == group
         logs = sum(
-            np.log(np.abs(np.linalg.qr(part, mode="r").diagonal())).sum()
+            np.log(np.abs(lapack.dgeqrf(part)[0].diagonal())).sum()
             for part in (centred[:, own], inverse[own].T)
         )
         result[group] = math.exp(min(2 * logs / own.sum(), 700))

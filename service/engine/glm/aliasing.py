@@ -23,7 +23,7 @@ class Aliasing:
 
     @property
     def any(self) -> bool:
-        return self.null_space.shape[1] > 0
+        return self.null_space.size > 0
 
 
 def find_aliasing(matrix: Matrix, weights: FloatArray | None = None) -> Aliasing:

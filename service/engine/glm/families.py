@@ -83,6 +83,10 @@ class Family(ABC):
     def is_canonical(self, link: Link) -> bool:
         """Whether the observed information equals the expected."""
 
+    @abstractmethod
+    def is_concave(self, link: Link) -> bool:
+        """Whether the log-likelihood is concave in η, so that it has a single peak."""
+
     def starting_means(self, response: FloatArray, weights: FloatArray | None) -> FloatArray:
         """The response, moved just inside the range of the mean."""
         return response
@@ -131,10 +135,13 @@ class Binomial(Family):
 
     def unit_deviance(self, response: FloatArray, mean: FloatArray) -> FloatArray:
         both = special.rel_entr(response, mean) + special.rel_entr(1 - response, 1 - mean)
-        return np.maximum(2 * both, 0)
+        return np.asarray(np.maximum(2 * both, 0))
 
     def is_canonical(self, link: Link) -> bool:
         return link.name == "logit"
+
+    def is_concave(self, link: Link) -> bool:
+        return link.name in ("logit", "probit", "cloglog", "loglog", "log", "identity", "sqrt")
 
     def starting_means(self, response: FloatArray, weights: FloatArray | None) -> FloatArray:
         trials = 1.0 if weights is None else weights
@@ -214,6 +221,10 @@ class Power(Family):
         canonical = {0.0: "identity", 1.0: "log", 2.0: "inverse", 3.0: "inverse_squared"}
         return canonical.get(self.power) == link.name
 
+    def is_concave(self, link: Link) -> bool:
+        counts = self.power == 1 and link.name in ("identity", "sqrt")
+        return counts or self.is_canonical(link) or (link.name == "log" and 1 <= self.power <= 2)
+
     def starting_means(self, response: FloatArray, weights: FloatArray | None) -> FloatArray:
         if 0 < self.power < 2:
             return response + 0.1 * (float(response.mean()) or 1.0)
@@ -269,10 +280,13 @@ class NegativeBinomial(Family):
         )
         ratio = (response + theta) / (mean + theta)
         second = np.where(ratio > 0.5, np.log1p(gap / (mean + theta)), np.log(ratio))
-        return np.maximum(2 * (first - theta * second), 0)
+        return np.asarray(np.maximum(2 * (first - theta * second), 0))
 
     def is_canonical(self, link: Link) -> bool:
         return False
+
+    def is_concave(self, link: Link) -> bool:
+        return link.name == "log"
 
     def starting_means(self, response: FloatArray, weights: FloatArray | None) -> FloatArray:
         return POISSON.starting_means(response, weights)

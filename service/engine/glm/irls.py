@@ -76,7 +76,12 @@ def _step_root(data: Observations, point: Point) -> tuple[Point, FloatArray]:
     root = cholesky_root(point.sums.information, STEP_INFLATION_LIMIT)
     if root is not None:
         return point, root
-    if point.observed:  # not positive definite this far from the optimum
+    if point.observed:
+        eta = data.linear_predictor(point.coefficients)
+        weights = data.family.observed_information(data.link, data.response, eta, data.row_terms(eta))
+        if weights.min() > 0:
+            return point, qr_root(data.matrix, data.weighted(weights))
+        # It need not be positive definite this far from the optimum.
         return _step_root(data, evaluate(data, point.coefficients))
     return point, _root_by_qr(data, point.coefficients)
 
@@ -91,7 +96,7 @@ def _line_search(
 ) -> tuple[Point, float] | None:
     """Halve the step until the means are valid and the deviance falls."""
     deviance = point.sums.deviance
-    rounding = 1e-13 * (deviance + math.sqrt(deviance * size)) + 1e-27 * size
+    rounding = 1e-13 * deviance + 1e-14 * size
     fraction = 1.0
     for attempt in range(MAX_HALVINGS):
         trial = evaluate(data, point.coefficients + fraction * step, newton)

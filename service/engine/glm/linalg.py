@@ -46,7 +46,7 @@ def triangle(matrix: Matrix, weights: FloatArray | None) -> FloatArray:
 
     def reduce(stack: list[FloatArray]) -> FloatArray:
         packed = lapack.dgeqrf(np.concatenate(stack), lwork=64 * max(width, 1))[0]
-        return np.triu(packed[:width])
+        return np.asarray(np.triu(packed[:width]))
 
     def over(span: slice) -> FloatArray:
         factor = np.zeros((0, width))

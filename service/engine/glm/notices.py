@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def aliased_notices(names: Sequence[str], coefficients: FloatArray) -> tuple[Notice, ...]:
-    terms = tuple(names[index] for index in np.flatnonzero(np.isnan(coefficients)))
+    terms = tuple(names[index] for index in np.flatnonzero(np.isnan(coefficients)).tolist())
     message = (
         f"No estimate for {listing(terms)}: in these rows each is a combination of earlier terms. "
         "Remove the redundant terms, or merge levels that leave a cell empty."

@@ -133,7 +133,7 @@ def _best_direction(moves: FloatArray) -> FloatArray:
         bounds = np.zeros(active.sum())
         answer = linprog(-gain, -moves[active], bounds, bounds=(-1, 1), options=tolerances)
         if answer.x is None:
-            return np.zeros_like(gain)
+            return np.zeros(len(gain))
         slack = np.where(active, 0.0, moves @ answer.x)
         violated = np.flatnonzero(slack < -1e-10)
         if not len(violated):

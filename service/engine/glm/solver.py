@@ -21,7 +21,7 @@ from service.engine.glm.linalg import (
 from service.engine.glm.observations import Observations
 from service.engine.glm.separation import diagnose
 from service.engine.glm.solution import DEFAULT_CONTROL, Control, Solution
-from service.engine.glm.starting import starting_point, working_problem
+from service.engine.glm.starting import starting_points, working_problem
 from service.engine.threads import single_threaded_blas
 
 PILOT_MIN_ROWS = 40_000
@@ -79,20 +79,25 @@ def _solve(data: Observations, start: FloatArray | None, control: Control) -> So
             start = None
     working, weights = working_problem(data)
     root = cholesky_root(data.matrix.sandwich(weights), limit)
-    if root is not None:
-        regression = root @ (data.matrix.transpose_matvec(weights * working) @ root)
-        return _from_point(data, data, None, starting_point(data, regression), control)
-    aliasing = find_aliasing(data.matrix, data.weights)
-    if aliasing.any:
-        kept_start = None if start is None else start[aliasing.kept]
-        return _solve(data.select(aliasing.kept), kept_start, control).expanded(aliasing)
     turned, transform = data, None
-    if cholesky_root(data.matrix.sandwich(data.weights), limit) is None:
-        matrix, transform = well_conditioned(data.matrix, data.weights, control.limits)
-        turned = replace(data, matrix=matrix)
-    root = weighted_root(turned.matrix, weights)
+    if root is None:
+        aliasing = find_aliasing(data.matrix, data.weights)
+        if aliasing.any:
+            kept_start = None if start is None else start[aliasing.kept]
+            return _solve(data.select(aliasing.kept), kept_start, control).expanded(aliasing)
+        if cholesky_root(data.matrix.sandwich(data.weights), limit) is None:
+            matrix, transform = well_conditioned(data.matrix, data.weights, control.limits)
+            turned = replace(data, matrix=matrix)
+        root = weighted_root(turned.matrix, weights)
     regression = root @ (turned.matrix.transpose_matvec(weights * working) @ root)
-    return _from_point(data, turned, transform, starting_point(turned, regression), control)
+    best, *others = (
+        _from_point(data, turned, transform, point, control)
+        for point in starting_points(turned, regression)
+    )
+    for other in others:
+        if other.deviance < best.deviance * (1 - 1e-9 if best.converged else 1 + 1e-9):
+            best = other
+    return best
 
 
 def _from_point(

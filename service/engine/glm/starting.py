@@ -24,21 +24,27 @@ def working_problem(data: Observations) -> tuple[FloatArray, FloatArray]:
     return working, data.weighted(terms.information)
 
 
-def starting_point(data: Observations, regression: FloatArray) -> Point:
-    """The better of the working problem's `regression` and a constant mean; else any valid point."""
+def starting_points(data: Observations, regression: FloatArray) -> list[Point]:
+    """The working problem's `regression` and a constant mean; failing both, any valid point.
+
+    Where the likelihood has a single peak only the better one is returned.
+    """
     point = evaluate(data, regression)
-    if data.offset is None and point.sums.deviance < data.constant_deviance(data.central_mean):
-        return point
+    single = data.family.is_concave(data.link)
+    plain = single and data.offset is None
+    if plain and point.sums.deviance < data.constant_deviance(data.central_mean):
+        return [point]
     level = float(data.link.apply(np.array([data.central_mean]))[0])
     target = np.full(data.matrix.n_rows, level)
     if data.offset is not None:
         target -= data.offset.mean()
     root = weighted_root(data.matrix, None)
     constant = evaluate(data, root @ (data.matrix.transpose_matvec(target) @ root))
-    point = min(point, constant, key=lambda candidate: candidate.sums.deviance)
-    if point.sums.deviance == math.inf:
-        point = evaluate(data, _interior_point(data, root, level))
-    if point.sums.deviance == math.inf:
+    points = sorted((point, constant), key=lambda candidate: candidate.sums.deviance)
+    if points[0].sums.deviance == math.inf:
+        points = [evaluate(data, _interior_point(data, root, level))]
+    points = [point for point in points if point.sums.deviance < math.inf]
+    if not points:
         raise InputError(
             "no_valid_fit",
             f"No coefficients keep every mean in the range of the {data.family.name} family under "
@@ -46,7 +52,7 @@ def starting_point(data: Observations, regression: FloatArray) -> Point:
             "response, or use another link.",
             "model.link",
         )
-    return point
+    return points[:1] if single else points
 
 
 def _interior_point(data: Observations, root: FloatArray, level: float) -> FloatArray:
