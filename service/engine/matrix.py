@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from service.engine import kernel
 from service.engine.arrays import CodeArray, FloatArray, IntArray
 from service.engine.threads import map_threads
 
@@ -83,6 +84,43 @@ class Matrix:
         return Matrix, (self.n_rows, self.parts)
 
     @cached_property
+    def kernel_parts(self) -> kernel.Parts:
+        def doubles(values: FloatArray) -> FloatArray:
+            return (
+                np.require(values, np.float64, "A")
+                if values.dtype != np.float64 or not values.flags.aligned
+                else values
+            )
+
+        return tuple(
+            (
+                part.codes.astype(np.int32, copy=False),
+                part.width,
+                part.values if part.values is None else doubles(part.values),
+            )
+            if isinstance(part, Indicators)
+            else doubles(part)
+            for part in self.parts
+        )
+
+    @property
+    def has_kernel_products(self) -> bool:
+        return kernel.enabled and len(self.numeric) <= kernel.MAX_PRODUCT_COLUMNS
+
+    def _kernel_sums(
+        self, span: slice, vector: FloatArray | None, weights: FloatArray | None
+    ) -> kernel.Sweep:
+        return kernel.sums(
+            kernel.Kind.GIVEN,
+            self.kernel_parts,
+            self.n_columns,
+            span,
+            response=vector,
+            weights=weights,
+            information=vector is None,
+        )
+
+    @cached_property
     def _whole(self) -> FloatArray:
         whole = self._expand()
         whole.flags.writeable = False
@@ -153,8 +191,8 @@ class Matrix:
         The runs depend on the shape alone, so sums come out the same on any number of threads.
         """
         count = min(MAX_SPANS, self.n_rows * (len(self.parts) + 4) // (4 * BLOCK_CELLS))
-        if self.n_columns > 1000:
-            count = min(count, 2)  # each run may hold a p × p sum
+        if self.n_columns > 200:
+            count = min(count, 2 if self.n_columns > 1000 else 4)  # each run may hold a p × p sum
         if count < 2:
             return [function(slice(0, self.n_rows))]
         count -= count % 2
@@ -165,6 +203,10 @@ class Matrix:
         """Xv. Equal rows give exactly equal results, which BLAS does not promise."""
         if self.is_small:
             return np.asarray(np.add.reduce(self._whole.T * vector[:, None], axis=0))
+        if kernel.enabled:
+            result = np.empty(self.n_rows)
+            self.map_spans(lambda span: kernel.predict(self.kernel_parts, span, vector, result))
+            return result
         result = np.zeros(self.n_rows)
 
         def fill(span: slice) -> None:
@@ -183,6 +225,9 @@ class Matrix:
         """Xᵀv."""
         if self.is_small:
             return vector @ self._whole
+        if kernel.enabled:
+            sums = self.map_spans(lambda span: self._kernel_sums(span, vector, None).gradient)
+            return np.asarray(sum(sums))
         result = np.empty(self.n_columns)
         for position, values in self.numeric:
             constant = values.strides == (0,)
@@ -198,6 +243,8 @@ class Matrix:
             return (self._whole.T * diagonal) @ self._whole
 
         def add_up(span: slice) -> FloatArray:
+            if self.has_kernel_products:
+                return self._kernel_sums(span, None, weights).information
             total = np.zeros((self.n_columns, self.n_columns))
             for rows in self.blocks(span, len(self.numeric)):
                 self.take(rows)._add_sandwich(diagonal[rows], total)
@@ -212,9 +259,10 @@ class Matrix:
             numbers = np.array([values for _, values in self.numeric])
             if weights.min() >= 0:
                 numbers *= np.sqrt(weights)
-                total[np.ix_(at, at)] += numbers @ numbers.T
+                products = numbers @ numbers.T
             else:
-                total[np.ix_(at, at)] += (numbers * weights) @ numbers.T
+                products = (numbers * weights) @ numbers.T
+            total[np.ix_(at, at) if self.factors else ...] += products
         for index, (position, part) in enumerate(self.factors):
             own = slice(position, position + part.width)
             diagonal = np.arange(own.start, own.stop)

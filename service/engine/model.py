@@ -88,7 +88,9 @@ class ModelSpec(Plain, ABC):
         needs = self.parse(columns, limits).needs(self.numeric_response) | self.named_columns()
         declared = frozenset(self.levels) | frozenset(self.contrasts)
         for name in sorted(declared.difference(columns)):
-            raise unknown_column(name, columns, f"model.{'levels' if name in self.levels else 'contrasts'}")
+            raise unknown_column(
+                name, columns, f"model.{'levels' if name in self.levels else 'contrasts'}"
+            )
         return needs | Needs((), categories=declared - needs.numbers)
 
     def select(self, table: Table, limits: Limits = DEFAULT_LIMITS) -> tuple[Formula, Sample]:

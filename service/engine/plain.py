@@ -8,7 +8,7 @@ class Plain:
 
     Fields may be None, booleans, numbers, strings, numeric arrays, other `Plain` objects, and
     tuples and string-keyed dicts of these. The store writes the class's name and its fields' names,
-    so both are part of the stored format: renaming one needs a migration, and a new field a default.
+    so both are part of the stored format: renaming one needs a migration, a new field a default.
     """
 
     classes: ClassVar[dict[str, type["Plain"]]] = {}

@@ -7,9 +7,10 @@ import numpy as np
 
 from service.engine.arrays import FloatArray
 from service.engine.glm.linalg import cholesky_root, inflation_limit, qr_root
-from service.engine.glm.observations import Observations, Sweep, sweep
+from service.engine.glm.observations import Observations, sweep
 from service.engine.glm.separation import Suspicion, suspect_rows
 from service.engine.glm.solution import Control, Iteration, Solution
+from service.engine.kernel import Sweep
 
 STEP_INFLATION_LIMIT = 1e11
 """A step needs only a few correct digits, since the next one corrects it."""
@@ -78,7 +79,9 @@ def _step_root(data: Observations, point: Point) -> tuple[Point, FloatArray]:
         return point, root
     if point.observed:
         eta = data.linear_predictor(point.coefficients)
-        weights = data.family.observed_information(data.link, data.response, eta, data.row_terms(eta))
+        weights = data.family.observed_information(
+            data.link, data.response, eta, data.row_terms(eta)
+        )
         if weights.min() > 0:
             return point, qr_root(data.matrix, data.weighted(weights))
         # It need not be positive definite this far from the optimum.

@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, reduce
 
 import numpy as np
 
+from service.engine import kernel
 from service.engine.arrays import FloatArray, IntArray
-from service.engine.glm.families import Family, Power, RowTerms, total
+from service.engine.glm.families import Binomial, Family, Power, RowTerms, total
 from service.engine.glm.links import Link
-from service.engine.matrix import Matrix
+from service.engine.kernel import Kind, Sweep
+from service.engine.matrix import BLOCK_CELLS, Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +86,12 @@ class Observations:
 
     def constant_deviance(self, mean: float) -> float:
         """The deviance when every row has this mean."""
+        low, high = self.means
+        if low < mean < high and _kernel_kind(self, False) is not None:
+            n_rows = self.matrix.n_rows
+            level = np.broadcast_to(self.link.apply(np.array([mean])), n_rows)
+            constant = replace(self, matrix=Matrix(n_rows, []), offset=level)
+            return sweep(constant, np.empty(0)).deviance
 
         def over(span: slice) -> float:
             return sum(
@@ -103,52 +110,68 @@ class Observations:
             return self.family.row_terms(self.link, self.response, eta)
 
 
-class Sweep(NamedTuple):
-    """Sums over all rows at one value of the coefficients, at unit dispersion."""
+def sweep(
+    data: Observations, coefficients: FloatArray, observed: bool = False, information: bool = True
+) -> Sweep:
+    """The deviance and its derivatives, in one pass that makes nothing as long as the data.
 
-    deviance: float
-    """Infinite when some mean is outside its range."""
-    pearson: float
-    gradient: FloatArray
-    """Of the log-likelihood."""
-    information: FloatArray
-    least_weight: float
-    """The smallest working weight, before `weights`."""
+    `observed` asks for the observed information in place of the expected.
+    """
+    matrix, kind = data.matrix, _kernel_kind(data, observed)
+
+    def compiled(span: slice) -> Sweep:
+        assert kind is not None
+        return kernel.sums(
+            kind,
+            matrix.kernel_parts,
+            matrix.n_columns,
+            span,
+            response=data.response,
+            weights=data.weights,
+            offset=data.offset,
+            coefficients=coefficients,
+            information=information,
+        )
+
+    def plain(span: slice) -> Sweep:
+        if matrix.is_small and matrix.n_rows <= BLOCK_CELLS // 4:
+            return _block_sweep(data, coefficients, observed, information)
+        blocks = (data.take(rows) for rows in matrix.blocks(span, len(matrix.parts) // 4))
+        return reduce(
+            _added, (_block_sweep(b, coefficients, observed, information) for b in blocks)
+        )
+
+    fused = kind is not None and (matrix.has_kernel_products or not information)
+    sums = reduce(_added, matrix.map_spans(compiled if fused else plain))
+    valid = math.isfinite(sums.deviance) and math.isfinite(sums.gradient.sum())
+    return sums if valid else sums._replace(deviance=math.inf)
 
 
-def plain_sweep(data: Observations, coefficients: FloatArray, observed: bool = False) -> Sweep:
-    """One pass in NumPy, a block of rows at a time, so that nothing as long as the data is made."""
-    if data.matrix.is_small:
-        return _checked(_block_sweep(data, coefficients, observed))
-
-    def over(span: slice) -> Sweep:
-        blocks = data.matrix.blocks(span, len(data.matrix.parts) // 4)
-        sums = _block_sweep(data.take(next(blocks)), coefficients, observed)
-        for rows in blocks:
-            sums = _added(sums, _block_sweep(data.take(rows), coefficients, observed))
-        return sums
-
-    return add_sweeps(data.matrix.map_spans(over))
+def _kernel_kind(data: Observations, observed: bool) -> Kind | None:
+    family, link = data.family, data.link.name
+    if not kernel.enabled:
+        return None
+    if isinstance(family, Binomial) and link == "logit":
+        return Kind.LOGIT
+    if isinstance(family, Power) and link == "log":
+        gamma = Kind.GAMMA_LOG_OBSERVED if observed else Kind.GAMMA_LOG
+        return {1.0: Kind.POISSON_LOG, 2.0: gamma}.get(family.power)
+    return None
 
 
-def add_sweeps(sweeps: list[Sweep]) -> Sweep:
-    sums = sweeps[0]
-    for other in sweeps[1:]:
-        sums = _added(sums, other)
-    return _checked(sums)
-
-
-def _block_sweep(data: Observations, coefficients: FloatArray, observed: bool) -> Sweep:
+def _block_sweep(
+    data: Observations, coefficients: FloatArray, observed: bool, information: bool
+) -> Sweep:
     eta = data.linear_predictor(coefficients)
     terms = data.family.row_terms(data.link, data.response, eta)
-    information = terms.information
+    weights = terms.information
     if observed:
-        information = data.family.observed_information(data.link, data.response, eta, terms)
+        weights = data.family.observed_information(data.link, data.response, eta, terms)
     return Sweep(
         float(data.weighted(terms.deviance).sum()),
         float(data.weighted(terms.pearson).sum()),
         data.matrix.transpose_matvec(data.weighted(terms.score)),
-        data.matrix.sandwich(data.weighted(information)),
+        data.matrix.sandwich(data.weighted(weights)) if information else np.empty((0, 0)),
         float(terms.information.min()),
     )
 
@@ -161,11 +184,3 @@ def _added(one: Sweep, other: Sweep) -> Sweep:
         one.information + other.information,
         min(one.least_weight, other.least_weight),
     )
-
-
-def _checked(sums: Sweep) -> Sweep:
-    valid = math.isfinite(sums.deviance) and math.isfinite(sums.gradient.sum())
-    return sums if valid else sums._replace(deviance=math.inf)
-
-
-sweep = plain_sweep

@@ -14,7 +14,8 @@ from service.engine.arrays import BoolArray, FloatArray, IntArray
 from service.engine.glm.aliasing import find_aliasing
 from service.engine.glm.families import BINOMIAL_WEIGHT_FLOOR
 from service.engine.glm.linalg import extended_product, weighted_root
-from service.engine.glm.observations import Observations, Sweep
+from service.engine.glm.observations import Observations
+from service.engine.kernel import Sweep
 from service.engine.matrix import Matrix
 
 ROWS_PER_ROUND = 500

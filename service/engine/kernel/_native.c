@@ -1,0 +1,132 @@
+/* The Python side of the compiled kernel: it checks every buffer, then runs a pass without the GIL. */
+#define Py_LIMITED_API 0x030B0000
+#include <Python.h>
+#include <stdlib.h>
+
+#include "passes.h"
+
+#if defined(__x86_64__)
+__attribute__((target("avx2,fma"))) static void run_wide(pass *job) { run_pass(job); }
+#endif
+static void run_portable(pass *job) { run_pass(job); }
+
+static void run_best(pass *job) {
+#if defined(__x86_64__)
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+        run_wide(job);
+        return;
+    }
+#endif
+    run_portable(job);
+}
+
+typedef struct { Py_buffer *items; Py_ssize_t count; } views;
+
+/* Borrow a one-dimensional array of at least `length` items. None gives no data. */
+static int borrow(views *held, PyObject *array, const char *format, Py_ssize_t length, int flags,
+                  series *found) {
+    *found = (series){NULL, 0};
+    if (array == Py_None) return 1;
+    Py_buffer *view = held->items + held->count;
+    if (PyObject_GetBuffer(array, view, flags | PyBUF_FORMAT) < 0) return 0;
+    held->count++;
+    if (view->ndim != 1 || view->shape[0] < length || strcmp(view->format, format)) {
+        PyErr_Format(PyExc_TypeError, "expected a vector of %zd items of type '%s'", length, format);
+        return 0;
+    }
+    *found = (series){view->buf, view->strides[0]};
+    return 1;
+}
+
+static int fail(const char *message) {
+    PyErr_SetString(PyExc_ValueError, message);
+    return 0;
+}
+
+/* Each part is a vector, or a tuple (codes, width, values or None). */
+static int read_parts(views *held, PyObject *parts, pass *job) {
+    for (Py_ssize_t index = 0; index < PyTuple_Size(parts); index++) {
+        PyObject *part = PyTuple_GetItem(parts, index), *codes, *values;
+        if (!PyTuple_Check(part)) {
+            number *own = job->numbers + job->n_numbers++;
+            own->position = job->width++;
+            if (!borrow(held, part, "d", job->stop, PyBUF_STRIDES, &own->values)) return 0;
+            continue;
+        }
+        factor *own = job->factors + job->n_factors++;
+        series found;
+        int width;
+        if (!PyArg_ParseTuple(part, "OiO", &codes, &width, &values) ||
+            !borrow(held, codes, "i", job->stop, PyBUF_STRIDES, &found) ||
+            !borrow(held, values, "d", job->stop, PyBUF_STRIDES, &own->values))
+            return 0;
+        if (width < 0 || codes == Py_None) return fail("a factor needs codes and a width");
+        own->codes = found.data, own->step = found.step;
+        own->position = job->width, own->width = width;
+        job->width += width;
+    }
+    return 1;
+}
+
+static int allocate(pass *job) {
+    int done = (job->scratch = malloc(scratch_rows(job) * STRIDE * sizeof(double))) &&
+               (job->codes = malloc((job->n_factors + 1) * BLOCK * sizeof(uint32_t)));
+    for (factor *own = job->factors; done && own < job->factors + job->n_factors; own++)
+        done = (own->sums = calloc((own->width + 1) * (job->n_numbers + 2), sizeof(double))) != NULL;
+    if (!done) PyErr_NoMemory();
+    return done;
+}
+
+static int read_arrays(views *held, PyObject *const *arrays, pass *job) {
+    const int output = PyBUF_C_CONTIGUOUS | PyBUF_WRITABLE;
+    Py_ssize_t p = job->width, length = job->kind == PREDICT ? job->stop : p;
+    series coefficients, vector, information;
+    if (!borrow(held, arrays[0], "d", job->stop, PyBUF_STRIDES, &job->response) ||
+        !borrow(held, arrays[1], "d", job->stop, PyBUF_STRIDES, &job->weights) ||
+        !borrow(held, arrays[2], "d", job->stop, PyBUF_STRIDES, &job->offset) ||
+        !borrow(held, arrays[3], "d", p, PyBUF_C_CONTIGUOUS, &coefficients) ||
+        !borrow(held, arrays[4], "d", length, output, &vector) ||
+        !borrow(held, arrays[5], "d", p * p, output, &information))
+        return 0;
+    if (arrays[4] == Py_None || (job->kind != GIVEN && arrays[3] == Py_None))
+        return fail("the coefficients or the output are missing");
+    job->coefficients = (const double *)coefficients.data;
+    job->vector = (double *)vector.data, job->information = (double *)information.data;
+    return 1;
+}
+
+static PyObject *run(PyObject *module, PyObject *arguments) {
+    PyObject *parts, *arrays[6], *result = NULL;
+    Py_ssize_t start, stop;
+    int kind;
+    if (!PyArg_ParseTuple(arguments, "iO!nnOOOOOO", &kind, &PyTuple_Type, &parts, &start, &stop, arrays,
+                          arrays + 1, arrays + 2, arrays + 3, arrays + 4, arrays + 5))
+        return NULL;
+    if (kind < GIVEN || kind > PREDICT || start < 0) return fail("no such pass"), NULL;
+
+    Py_ssize_t room = PyTuple_Size(parts) + 1;
+    views held = {calloc(2 * room + 6, sizeof(Py_buffer)), 0};
+    pass job = {.kind = kind, .start = start, .stop = stop, .least_weight = __builtin_inf()};
+    job.numbers = calloc(room, sizeof(number));
+    job.factors = calloc(room, sizeof(factor));
+    job.columns = calloc(room, sizeof(double *));
+    if (!held.items || !job.numbers || !job.factors || !job.columns) {
+        PyErr_NoMemory();
+    } else if (read_parts(&held, parts, &job) && read_arrays(&held, arrays, &job) && allocate(&job)) {
+        /* Taking the GIL back can cost more than a short pass does. */
+        PyThreadState *state = (stop - start) * room > 20000 ? PyEval_SaveThread() : NULL;
+        run_best(&job);
+        if (state) PyEval_RestoreThread(state);
+        result = Py_BuildValue("ddd", job.deviance, job.pearson, job.least_weight);
+    }
+    for (Py_ssize_t index = 0; index < held.count; index++) PyBuffer_Release(held.items + index);
+    for (ptrdiff_t f = 0; f < job.n_factors; f++) free(job.factors[f].sums);
+    free(held.items), free(job.numbers), free(job.factors), free(job.columns);
+    free(job.scratch), free(job.codes);
+    return result;
+}
+
+static PyMethodDef methods[] = {{"run", run, METH_VARARGS, "One pass over a run of rows."}, {0}};
+static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_native", NULL, 0, methods};
+
+PyMODINIT_FUNC PyInit__native(void) { return PyModule_Create(&definition); }
