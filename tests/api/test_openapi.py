@@ -123,3 +123,21 @@ def test_a_generated_client_fits_a_model_and_runs_a_job(described, tmp_path, mon
     assert fit.coefficients[0].estimate == pytest.approx(15.0429, abs=1e-4)
     assert result.to_dict() == fit.to_dict()
     assert refusal.code == "missing_field"
+
+
+@pytest.mark.system
+def test_schemathesis_finds_no_failure_and_nothing_outside_the_schema(tmp_path, monkeypatch):
+    checks = (
+        "not_a_server_error,status_code_conformance,content_type_conformance,"
+        "response_headers_conformance,response_schema_conformance,use_after_free"
+    )
+    monkeypatch.setenv("SCHEMATHESIS_HOOKS", str(Path(__file__).with_name("schemathesis_hooks.py")))
+    limits = {"max_direct_seconds": 3, "job_timeout_seconds": 5, "job_workers": 1}
+    with serving(tmp_path / "data", api_keys="key", **limits) as server:
+        flags = [f"--checks={checks}", "--header=Authorization: Bearer key", "--seed=1986"]
+        flags += ["--phases=examples,fuzzing,stateful", "--max-examples=25", "--max-time=90"]
+        flags += ["--suppress-health-check=all", "--generation-database=none", "--no-shrink"]
+        tool("schemathesis", "run", f"{server.url}/openapi.json", *flags, cwd=tmp_path)
+    # A job's failure is not a response, but it is in the log.
+    assert [line for line in server.logs() if line["level"] == "error"] == []
+    assert any(line.get("route") == "/v1/fit" and line["status"] == 200 for line in server.logs())
