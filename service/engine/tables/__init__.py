@@ -1,0 +1,1 @@
+"""Contingency tables: counting, tests of association, log-linear models and correspondence."""
