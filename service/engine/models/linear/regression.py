@@ -1,0 +1,61 @@
+"""One least-squares step, with what the linear models need to know about it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from service.engine.arrays import FloatArray
+from service.engine.errors import InputError, Notice
+from service.engine.glm.least_squares import least_squares
+from service.engine.glm.notices import aliased_notices
+from service.engine.glm.solution import Solution
+from service.engine.matrix import Matrix
+
+PERFECT_FIT = Notice(
+    "perfect_fit",
+    "The model fits the response exactly, so standard errors and tests are rounding error.",
+)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Regression(Solution):
+    """`deviance` is the weighted sum of squared residuals."""
+
+    residuals: FloatArray
+    is_exact: bool
+    """Whether the residuals are nothing but rounding error."""
+
+    @property
+    def log_determinant(self) -> float:
+        """That of XᵀWX, without the aliased columns."""
+        return -2 * float(np.log(self.root[self.kept].diagonal()).sum())
+
+    def notices(self, names: Sequence[str]) -> tuple[Notice, ...]:
+        return aliased_notices(names, self.coefficients) + (PERFECT_FIT,) * self.is_exact
+
+
+def regress(matrix: Matrix, response: FloatArray, weights: FloatArray | None = None) -> Regression:
+    """The root's diagonal is positive, so that it does not depend on the order of the rows."""
+    if weights is not None and (weights == 1).all():
+        weights = None
+    found = least_squares(matrix, response, weights)
+    size = float(response @ (response if weights is None else weights * response))
+    if not np.isfinite([size, found.deviance, found.root.sum()]).all():
+        detail = "The data's values are too large or small to compute with. Rescale them."
+        raise InputError("overflow", detail, "data")
+    return Regression(
+        found.coefficients,
+        found.root * np.sign(found.root[found.kept].diagonal()),
+        found.deviance,
+        found.pearson,
+        null_space=found.null_space,
+        residuals=response - matrix.matvec(found.known_coefficients),
+        is_exact=found.deviance <= 1e-29 * size,
+    )
+
+
+def require_residual_df(df: float, observations: str) -> None:
+    if df <= 0:
+        detail = f"The model needs more {observations} than it has parameters. Use fewer terms."
+        raise InputError("too_few_rows", detail, "data")
