@@ -1,0 +1,95 @@
+"""Deviance tables: a test for each term of a model."""
+
+from typing import NotRequired
+
+import numpy as np
+from typing_extensions import TypedDict
+
+from service.analyses.core.context import Context
+from service.analyses.core.declaration import Analysis
+from service.analyses.core.examples import CHALLENGER_FIT
+from service.analyses.core.requests import WaldRequest
+from service.analyses.core.results import Result, caveats, count
+from service.engine.glm.problem import GlmProblem
+from service.engine.inference.anova import TermRow, term_table
+from service.engine.inference.methods import TestName
+from service.engine.inference.terms import TableType, formula_of
+
+
+class AnovaRequest(WaldRequest):
+    type: TableType = "I"
+    """`I` adds the terms in order. `II` tests each after all that do not contain it, and `III`
+    after all others."""
+    test: TestName | None = None
+    """The default is `f` where the dispersion is estimated, `wald` with a sandwich covariance or
+    without a likelihood, and otherwise `lr`."""
+
+
+class AnovaRow(TypedDict):
+    term: str
+    df: float
+    statistic: float
+    """F for the test `f`; otherwise χ², already divided by the dispersion."""
+    p_value: float
+    deviance: NotRequired[float]
+    """Type I: what the term takes off the deviance."""
+    df_residual: NotRequired[float]
+    residual_deviance: NotRequired[float]
+
+
+class AnovaResult(Result):
+    table: list[AnovaRow]
+    type: TableType
+    test: TestName
+    dispersion: NotRequired[float]
+    """What the changes in deviance, or the scores, were divided by."""
+    df_denominator: NotRequired[float]
+    """Of the F tests."""
+
+
+def check(request: AnovaRequest, context: Context) -> float:
+    problem = context.problem
+    if isinstance(problem, GlmProblem) and problem.observations().is_linear:
+        return 2 * problem.seconds()
+    n_terms = sum(len(part.terms) for part in formula_of(problem, context.limits).parts)
+    return problem.seconds() * (1 + n_terms * (2 if request.type == "II" else 1))
+
+
+def run(request: AnovaRequest, context: Context) -> AnovaResult:
+    fitted = context.problem, context.model, context.wald_model
+    with np.errstate(all="ignore"):
+        table = term_table(*fitted, request.type, request.test, context.limits)
+    result = AnovaResult(
+        table=[_row(row, request.type) for row in table.rows],
+        type=request.type,
+        test=table.test,
+        warnings=caveats(table.notices),
+    )
+    if table.test != "wald":
+        result["dispersion"] = table.scale.dispersion
+    if table.test == "f":
+        result["df_denominator"] = count(table.scale.df)
+    return result
+
+
+def _row(row: TermRow, kind: TableType) -> AnovaRow:
+    test = row.test
+    shown = AnovaRow(
+        term=row.term, df=count(test.df), statistic=test.statistic, p_value=test.p_value
+    )
+    if kind == "I":
+        shown["deviance"] = row.deviance
+        shown["df_residual"] = count(row.df_residual)
+        shown["residual_deviance"] = row.residual_deviance
+    return shown
+
+
+ANALYSIS = Analysis(
+    name="anova",
+    summary="Test each term of a model",
+    request=AnovaRequest,
+    result=AnovaResult,
+    run=run,
+    check=check,
+    example=CHALLENGER_FIT,
+)
