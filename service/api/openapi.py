@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from service import __version__
+from service.analyses.core.catalogue import analyses
+from service.analyses.core.include import includable
 from service.analyses.core.schema import json_schemas
 from service.api.problems import MEDIA_TYPE, ProblemDetails, problem_details
 from service.api.routing import Operation
@@ -76,6 +78,7 @@ def document(operations: Sequence[Operation], prefix: str = "") -> Json:
         | {"": ProblemDetails},
         "#/components/schemas/{model}",
     )
+    _add_included(definitions, documented)
     paths: dict[str, Json] = {}
     for item in documented:
         body = schemas.get((item.operation_id, "validation"))
@@ -99,6 +102,21 @@ def document(operations: Sequence[Operation], prefix: str = "") -> Json:
             },
         },
     }
+
+
+def _add_included(definitions: Json, operations: Sequence[Operation]) -> None:
+    """Type what `include` adds to a fit's result. Analyses are discovered, so no class says it."""
+    included = {
+        key: {"$ref": f"#/components/schemas/{analysis.result.__name__}"}
+        for key, analysis in includable().items()
+    }
+    fit = analyses()["fit"].result
+    for result in (item.result for item in operations):
+        if result is fit or fit in getattr(result, "__orig_bases__", ()):
+            schema = definitions[result.__name__]
+            schema["properties"] |= {
+                key: value for key, value in included.items() if key not in schema["properties"]
+            }
 
 
 def _operation(item: Operation, body: Json | None, result: Json | None) -> Json:
@@ -149,15 +167,23 @@ def _without_null(schema: Json) -> Json:
 def _success(item: Operation, result: Json | None) -> Json:
     content = {"application/json": _media(result, item.result_example)} if result else {}
     for media_type in item.produces:
-        text = media_type.startswith("text/")
-        schema = {"type": "string"} if text else {"type": "string", "format": "binary"}
-        content[media_type] = {"schema": {"type": "object"} if "json" in media_type else schema}
+        content.setdefault(media_type, {"schema": _schema_of(media_type)})
     headers = {
         name: {"description": meaning, "schema": {"type": "string"}}
         for name, meaning in item.response_headers.items()
     }
     response = {"description": "Done." if item.status == 204 else "The answer."}
     return response | {k: v for k, v in (("headers", headers), ("content", content)) if v}
+
+
+def _schema_of(media_type: str) -> Json:
+    if "json" in media_type:
+        return {"type": "object"}
+    if media_type == "text/event-stream":
+        # Some tools take its schema to be the stream's, and others each event's.
+        return {"description": "Server-sent events."}
+    binary = {} if media_type.startswith("text/") else {"format": "binary"}
+    return {"type": "string", **binary}
 
 
 def _failures(item: Operation, has_body: bool) -> Json:

@@ -14,9 +14,12 @@ from jsonschema import Draft202012Validator
 
 from service.analyses.core.examples import CHALLENGER_FIT
 from service.api.openapi import document
+from service.api.results import TABLE_MEDIA_TYPES
 from service.api.routing import operations
 from service.cli import main
 from tests.server import serving, wait_until
+
+UNKNOWN_TO_THE_GENERATOR = (*TABLE_MEDIA_TYPES, "image/png", "image/svg+xml")
 
 
 @pytest.fixture(scope="module")
@@ -57,6 +60,12 @@ def test_each_route_with_json_has_an_example_that_suits_its_schema(described):
         for item in examples:
             schema = item["schema"] | {"components": described["components"]}
             Draft202012Validator(schema).validate(item["example"])
+
+
+def test_included_results_are_typed(described):
+    for name in ("FitResult", "StoredModel"):
+        included = described["components"]["schemas"][name]["properties"]["predict"]
+        assert included == {"$ref": "#/components/schemas/PredictResult"}
 
 
 def test_the_docs_page_has_its_own_files(client):
@@ -102,7 +111,9 @@ def tool(name, *words, cwd):
 def test_a_generated_client_fits_a_model_and_runs_a_job(described, tmp_path, monkeypatch):
     (tmp_path / "openapi.json").write_text(json.dumps(described))
     flags = ["--path=openapi.json", "--meta=none", "--output-path=glm_client", "--fail-on-warning"]
-    tool("openapi-python-client", "generate", *flags, cwd=tmp_path)
+    as_bytes = dict.fromkeys(UNKNOWN_TO_THE_GENERATOR, "application/octet-stream")
+    (tmp_path / "config.json").write_text(json.dumps({"content_type_overrides": as_bytes}))
+    tool("openapi-python-client", "generate", "--config=config.json", *flags, cwd=tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     models = importlib.import_module("glm_client.models")
 
