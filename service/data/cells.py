@@ -35,9 +35,9 @@ _SPACERS = " '’"
 _CURRENCY = "$€£¥₹"
 _UNIT = re.compile(rf"^[-+]?([{_CURRENCY}])|([{_CURRENCY}%])$")
 _INFINITY = re.compile(r"[-+]?inf(?:inity)?", re.IGNORECASE | re.ASCII)
+_DIGIT = re.compile(r"\d")
 _LEADING_ZERO = re.compile(r"^0[0-9]+$", re.MULTILINE)
 _PLAIN_CHARACTERS = re.compile(r"[-+.0-9eE\n]*")
-_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?Z?)?", re.ASCII)
 
 
 def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
@@ -97,6 +97,8 @@ def shown_marks(spellings: Iterable[Spelling]) -> set[DecimalMark]:
 
 def spell_numbers(cells: Sequence[str], decimal: DecimalMark | None = None) -> Spelling:
     """Read trimmed cells as numbers, with the decimal mark given or the one that fits most."""
+    if not any(map(_DIGIT.search, cells)):
+        return Spelling(np.full(len(cells), np.nan))
     plain = None if decimal == "," else _plain_numbers(cells)
     return plain or written_numbers(cells, decimal)
 
@@ -162,23 +164,10 @@ def _without_unit(cells: Sequence[str]) -> tuple[str, Sequence[str]]:
     """Take off a sign that every cell with a digit has; mixed units stay, and are not numbers."""
     unit = ""
     for cell in cells:
-        if any(map(str.isdigit, cell)):
+        if _DIGIT.search(cell):
             found = _UNIT.search(cell)
             sign = (found[1] or found[2]) if found else ""
             if not sign or unit not in ("", sign) or "e" in cell.lower():
                 return "", cells
             unit = sign
     return unit, [cell.replace(unit, "", 1).strip() for cell in cells] if unit else cells
-
-
-def spell_dates(cells: Sequence[str]) -> FloatArray | None:
-    """Days since 1970-01-01, if every cell is a marker or an ISO 8601 date or time."""
-    if not all(cell in MARKERS or _DATE.fullmatch(cell) for cell in cells):
-        return None
-    texts = ["NaT" if cell in MARKERS else cell.removesuffix("Z") for cell in cells]
-    try:
-        times = np.array(texts, dtype="datetime64[us]")
-    except ValueError:
-        return None
-    days: FloatArray = (times - np.datetime64(0, "us")) / np.timedelta64(1, "D")
-    return days

@@ -14,6 +14,7 @@ from service.data.columnar import of_strings
 from service.data.columns import Source, Text, all_exact
 from service.data.dataset import Dataset, require_size
 from service.data.dialect import Sample, Splitter, find_delimiter
+from service.data.json_body import count_bytes
 from service.data.layout import (
     SAMPLE_ROWS,
     Layout,
@@ -36,7 +37,7 @@ def read_delimited(text: bytes, options: FileOptions, limits: Limits) -> Dataset
     stated = options.delimiter or ("\t" if options.format == "tsv" else None)
     _require_narrow(text, limits)
     text, delimiter = find_delimiter(text, stated)
-    n_cells = sum(map(text.count, (delimiter.encode(), b"\n", b"\r")))
+    n_cells = count_bytes(text, delimiter.encode() + b"\r\n")
     limits.require_memory(2 * len(text) + 20 * n_cells, "Reading the file")
     sample = Sample.of(text, delimiter, (options.header_row or 0) + (options.skip_rows or 0))
     sample = _with_row_names(text, sample, options)

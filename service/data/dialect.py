@@ -28,7 +28,7 @@ _DELIMITERS = "\t;|, "
 _HINT = re.compile(rb'"?sep=([^"\r\n])"?[,;\t]*(?=[\r\n])', re.IGNORECASE)
 _SAMPLE_CHARACTERS = 2**20
 _BATCH_CELLS = 2**18
-_END = "\0end of file\0"
+_END = "\0\uffff\0"
 
 
 def _records(text: bytes, delimiter: str) -> Iterator[tuple[list[str], int]]:

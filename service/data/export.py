@@ -14,7 +14,7 @@ import pyarrow.csv
 
 # A spreadsheet runs a cell that starts with one of these. One that splits lines at semicolons or
 # tabs ignores our quotes, so what follows such a character may start a cell too.
-_FORMULA = r"""(^|[;\t\r\n])([\s"]*[-+=@＝＋－＠])"""
+_FORMULA = r"""((?:^|[;\t\r\n])[\s"]*)([-+=@＝＋－＠])"""
 _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 
 
@@ -41,6 +41,7 @@ def to_arrow(
 
 def _defused(text: Any) -> Any:
     marked = pc.replace_substring_regex(text, _FORMULA, r"\1'\2")
+    marked = pc.replace_substring_regex(marked, r"^([\t\r])", r"'\1")
     return pc.if_else(pc.match_substring_regex(text, _NUMBER), text, marked)
 
 

@@ -22,7 +22,8 @@ _SIGNATURES: dict[bytes, Format] = {
     b"PK\x03\x04": "excel",
     b"\xd0\xcf\x11\xe0": "excel",
 }
-_JSON = re.compile(rb'\s*(\{|\[\s*[\[\]{"\d])')
+# JSON under a line of comment is still JSON, and is refused as such.
+_JSON = re.compile(rb'\s*(//[^\r\n]*+\s*+)*+(\{|\[\s*[\[\]{"\d])')
 _JSON_LINES = re.compile(rb"\s*\{[^\r\n]*\}[ \t]*[\r\n]\s*\{")
 _MARKUP = re.compile(rb"\s*(<(\?xml|!doctype|html|table)|%PDF)", re.IGNORECASE)
 _FENCE = re.compile(rb"\s*```\w*[ \t]*(?=[\r\n])")
@@ -99,8 +100,9 @@ def _with_options(dataset: Dataset, options: FileOptions) -> Dataset:
         dataset.require(name, "types")
         reading = dataset.read(name, kind)
         column = reading.column
-        is_factor = isinstance(column, Categorical) and not column.boolean
-        settled[name] = Text(column.codes, column.levels, "ordered") if is_factor else column  # type: ignore[union-attr]
+        settled[name] = column
+        if isinstance(column, Categorical) and not column.boolean:
+            settled[name] = Text(column.codes, column.levels, "ordered")
         notes[name] = (*notes.get(name, ()), *reading.notes)
     return replace(dataset, sources=settled, column_notes=notes)
 

@@ -5,6 +5,7 @@ be checked beforehand, and calamine aborts the process when an allocation fails.
 """
 
 import os
+import re
 import subprocess
 import sys
 from contextlib import suppress
@@ -102,7 +103,7 @@ def serve() -> None:
     except InputError as error:
         output, status = orjson.dumps([error.code, error.detail, error.field]), _REFUSED
     except BaseException as error:  # A panic in Rust is no `Exception`.
-        exhausted = isinstance(error, MemoryError) or "alloc" in str(error)
+        exhausted = isinstance(error, MemoryError) or re.search("alloc|limit exceeded", str(error))
         output, status = b"", _OUT_OF_MEMORY if exhausted else _DAMAGED
     sys.stdout.buffer.write(output)
     sys.stdout.buffer.flush()

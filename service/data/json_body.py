@@ -7,7 +7,7 @@ simdjson reads what is strictly valid. Anything else goes to the standard librar
 import json
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,12 @@ _TABLES = ("data", "new_data")
 _MOST_KEYS = 10_000
 """simdjson finds a key by a linear search, so wider objects are converted whole."""
 
-_BYTES_PER_VALUE = {"arrays": 32, "objects": 100}
+_MOST_ITEMS = 2**24 - 1
+"""simdjson's count of an array's items stops here, and `as_list` then writes past its list."""
+
+_BYTES_PER_ARRAY_VALUE = 32
+_BYTES_PER_OBJECT = 100
+_SMALL_BYTES = 2**16
 _SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
 _CONTAINERS = frozenset({list, dict})
 
@@ -98,7 +103,8 @@ def _table(value: object, field: str | None, depth: int, limits: Limits) -> Data
 
 def _keys(value: Any) -> list[str]:
     keys = list(value.keys())
-    if len(keys) > _MOST_KEYS or len(set(keys)) < len(keys):
+    # A look-up ends the key at a NUL, and would find another.
+    if len(keys) > _MOST_KEYS or len(set(keys)) < len(keys) or "\0" in "".join(keys):
         raise _NotStrict
     return keys
 
@@ -107,11 +113,27 @@ class _Document:
     def __init__(self, content: bytes, limits: Limits) -> None:
         self.content = content
         self.limits = limits
-        _require_memory(content, "arrays", limits)
+        self.may_make_objects = len(content) < _SMALL_BYTES
+        if len(content) * (_BYTES_PER_ARRAY_VALUE + 2) > limits.memory_bytes:
+            _require_memory(content, _BYTES_PER_ARRAY_VALUE, limits)
         try:
             self.root: Any = simdjson.Parser().parse(content)
         except (ValueError, RuntimeError):
             raise _NotStrict from None
+        if len(content) > 2 * _MOST_ITEMS:
+            self._require_countable()
+
+    def _require_countable(self) -> None:
+        """Show that no array is past `_MOST_ITEMS`: those not looked at have too few commas."""
+        commas = count_bytes(self.content, b",")
+        for depth in range(5):
+            if commas < _MOST_ITEMS - 1:
+                return
+            for size in map(len, _containers(self.root, depth)):
+                if size >= _MOST_ITEMS:
+                    raise _NotStrict
+                commas -= max(size - 1, 0)
+        raise _NotStrict
 
     def option(self, value: Any, depth: int) -> object:
         if isinstance(value, simdjson.Object):
@@ -119,7 +141,9 @@ class _Document:
                 raise _too_deep(self.limits)
             return {key: self.option(value[key], depth + 1) for key in _keys(value)}
         if isinstance(value, simdjson.Array):
-            value = self.objects(value)
+            # A short list, such as `include`, must not claim memory as if the data were objects.
+            is_short = len(value) < 1000 and not _has_containers(value)
+            value = list(value) if is_short else self.objects(value)
             _require_depth(value, depth, self.limits)
         return value
 
@@ -138,8 +162,9 @@ class _Document:
         """As Python objects. A repeated key, which would silently lose a cell, is noticed."""
         if not isinstance(value, simdjson.Object | simdjson.Array):
             return value
-        if len(value) > 1000:
-            _require_memory(self.content, "objects", self.limits)
+        if not self.may_make_objects:
+            _require_memory(self.content, _BYTES_PER_OBJECT, self.limits)
+            self.may_make_objects = True
         if isinstance(value, simdjson.Object):
             mapping = value.as_dict()
             if len(mapping) != len(value):
@@ -150,6 +175,22 @@ class _Document:
         if records and sum(map(len, items)) != sum(map(len, value)):  # type: ignore[arg-type]
             raise _NotStrict
         return items
+
+
+def _has_containers(array: Any) -> bool:
+    return any(isinstance(item, simdjson.Object | simdjson.Array) for item in array)
+
+
+def _containers(value: Any, depth: int) -> Iterator[Any]:
+    """The arrays and objects that are so deep inside a value."""
+    if not isinstance(value, simdjson.Object | simdjson.Array):
+        return
+    if depth == 0:
+        yield value
+        return
+    is_array = isinstance(value, simdjson.Array)
+    for item in value if is_array else map(value.__getitem__, _keys(value)):
+        yield from _containers(item, depth - 1)
 
 
 def _column(array: Any) -> object:
@@ -177,15 +218,20 @@ def _is_flat(content: bytes) -> bool:
     return False
 
 
-def _require_memory(content: bytes, form: str, limits: Limits) -> None:
-    cost = _BYTES_PER_VALUE[form]
-    if len(content) * (cost + 2) > limits.memory_bytes:
-        values = sum(map(content.count, (b",", b"[", b"{")))
-        limits.require_memory(2 * len(content) + cost * values, "Parsing this JSON")
+def count_bytes(content: bytes, characters: bytes) -> int:
+    """In steps, which NumPy takes without holding the interpreter lock."""
+    codes = np.frombuffer(content, np.uint8)
+    steps = (codes[at : at + 2**20] for at in range(0, len(codes), 2**20))
+    return sum(int(np.count_nonzero(step == code)) for step in steps for code in characters)
+
+
+def _require_memory(content: bytes, bytes_per_value: int, limits: Limits) -> None:
+    size = 2 * len(content) + bytes_per_value * count_bytes(content, b",[{")
+    limits.require_memory(size, "Parsing this JSON")
 
 
 def load_plainly(content: bytes, limits: Limits) -> Any:
-    _require_memory(content, "objects", limits)
+    _require_memory(content, _BYTES_PER_OBJECT, limits)
     try:
         text = content.decode(json.detect_encoding(content))
         value = json.loads(text, object_pairs_hook=_object)

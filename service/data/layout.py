@@ -39,7 +39,7 @@ def find_layout(sample: Sequence[Row], options: FileOptions) -> Layout:
     notices = []
     if number is None:
         number = _header_index(sample) + 1
-        _require_names(sample[number - 1], number)
+        _require_names(sample[number - 1], sample[number:], number)
         if any(map(any, sample[: number - 1])):
             message = f"Row {number} was taken as the header, and what is above it left out."
             notices.append(Notice("skipped_rows", f"{message} 'header_row' sets another."))
@@ -93,14 +93,15 @@ def is_comment(row: Row, width: int) -> bool:
     return bool(row) and row[0].startswith("#") and (width == 1 or sum(map(bool, row)) != width)
 
 
-def _require_names(header: Row, number: int) -> None:
-    cells = [cell for cell in header if cell]
-    numbers = [cell for cell in cells if is_number(cell)]
-    if len(numbers) == len(cells) or not all(map(str.isdigit, numbers)):
+def _require_names(header: Row, rows: Sequence[Row], number: int) -> None:
+    """Years can name columns, but not beside words that the rows below repeat, or none at all."""
+    numbers = [cell for cell in header if is_number(cell)]
+    words = [(at, cell) for at, cell in enumerate(header) if cell and not is_number(cell)]
+    if numbers and all(any(cell in row[at : at + 1] for row in rows) for at, cell in words):
         raise InputError(
             "ambiguous_header",
             f"Row {number} should name the columns, but holds the number {quoted(numbers[0])}. "
-            f"Set 'header_row' to 0 if the file has no header, or else to the header's row.",
+            "Set 'header_row' to 0 if the file has no header, or else to the header's row.",
             "header_row",
         )
 

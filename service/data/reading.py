@@ -15,10 +15,10 @@ from service.data.cells import (
     MARKERS,
     DecimalMark,
     Spelling,
-    spell_dates,
     spell_numbers,
 )
 from service.data.columns import Source, Text, Unusable
+from service.data.dates import spell_dates
 from service.engine.arrays import BoolArray, FloatArray
 from service.engine.errors import InputError, RowError, listing, quoted
 from service.engine.table import Categorical, Column, ColumnType, Numeric, number_label
@@ -147,8 +147,8 @@ class _TextReader:
         return all(cell in MARKERS or cell.lower() in BOOLEANS for cell in self.text.cells)
 
     @cached_property
-    def dates(self) -> FloatArray | None:
-        return spell_dates(self.text.cells) if self.word.any() else None
+    def dates(self) -> list[FloatArray]:
+        return spell_dates(self.text.cells) if self.word.any() else []
 
     @cached_property
     def long(self) -> bool:
@@ -216,11 +216,18 @@ class _TextReader:
             advice += f"; if the column holds categories, send {self.ask.setting('category')}"
         return self.ask.refuse("not_numeric", f"the text {quoted(cell)}", row, advice + ".")
 
+    def days(self) -> Reading:
+        if len(self.dates) > 1:
+            cell, row = self.first(self.word & (self.dates[0] != self.dates[1])) or ("", 0)
+            advice = ", where the day or the month may come first. Write dates as 2024-01-31."
+            raise self.ask.refuse("ambiguous_date", quoted(cell), row, advice)
+        days = Numeric(np.append(self.dates[0], np.nan)[self.text.codes])
+        note = f"The dates of {quoted(self.ask.name)} were read as days since 1970-01-01."
+        return Reading(days, None if self.ask.declared else note, (note,))
+
     def numbers(self) -> Reading:
-        if self.dates is not None:
-            days = Numeric(np.append(self.dates, np.nan)[self.text.codes])
-            note = f"The dates of {quoted(self.ask.name)} were read as days since 1970-01-01."
-            return Reading(days, None if self.ask.declared else note)
+        if self.dates:
+            return self.days()
         if self.text.counts[self.word].any():
             raise self.not_numeric()
         if self.unsettled:
@@ -249,7 +256,7 @@ class _TextReader:
         text = self.text
         numeric = self.number.any() and not self.word.any()
         declared = text.origin in ("factor", "ordered") and not numeric
-        missing = MARKERS if (numeric or self.dates is not None) and not declared else BLANKS
+        missing = MARKERS if (numeric or self.dates) and not declared else BLANKS
         used = zip(text.cells, self.values.tolist(), text.counts.tolist(), strict=True)
         value_of = {cell: value for cell, value, count in used if count and cell not in missing}
         levels = list(value_of)
@@ -265,7 +272,8 @@ class _TextReader:
         column = self.categories()
         if self.text.origin in ("factor", "ordered"):
             return Reading(column)
-        kept = [quoted(level) for level in column.levels if level in MARKERS]
+        # "None" is too common a category to ask about.
+        kept = [quoted(x) for x in column.levels if x in MARKERS and x.lower() != "none"]
         doubt = None if self.ask.use == "category" else self.suspicion(column)
         if kept and doubt is None:
             doubt = (
@@ -278,7 +286,7 @@ class _TextReader:
     def suspicion(self, column: Categorical) -> str | None:
         """Why the caller may not have meant these words as categories."""
         read = f"and was read as {len(column.levels):,} categories."
-        if self.dates is not None:
+        if self.dates:
             return (
                 f"holds dates, {read} For days since 1970-01-01, send {self.ask.setting('number')}."
             )

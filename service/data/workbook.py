@@ -23,8 +23,12 @@ def read_workbook(content: bytes, options: FileOptions, limits: Limits) -> Datas
             raise InputError("empty_data", f"The sheet {quoted(sheet.name)} is empty.", "sheet")
         require_size(sheet.height - 1, sheet.end[1] + 1, limits)
         grid: list[list[Any]] = sheet.to_python(skip_empty_area=False)
+        merged = sheet.merged_cell_ranges or []
     above = (options.header_row or 0) + (options.skip_rows or 0) + (sheet.start or (0, 0))[0]
     layout = find_layout(list(map(_texts, grid[: above + SAMPLE_ROWS])), options)
+    for (top, left), (bottom, _) in merged:
+        if layout.start <= top < len(grid) and left < len(grid[top]):
+            _fill_down(grid[top : bottom + 1], left)
     rows = [row for row in grid[layout.start :] if any(map(_filled, row))]
     rows = rows[: max(len(rows) - (options.skip_footer or 0), 0)]
     notices += layout.notices
@@ -36,6 +40,13 @@ def read_workbook(content: bytes, options: FileOptions, limits: Limits) -> Datas
     dataset = assemble(column_names(layout, width), sources, len(rows))
     read_as: dict[str, str | int] = {"sheet": sheet.name, "header_row": layout.header_row}
     return replace(dataset, read_as=read_as, notices=notices + dataset.notices)
+
+
+def _fill_down(rows: list[list[Any]], column: int) -> None:
+    """A label merged over several rows belongs to each. A number may be their total, and stays."""
+    for row in rows[1:]:
+        if isinstance(rows[0][column], str):
+            row[column] = rows[0][column]
 
 
 def _filled(cell: object) -> bool:

@@ -1,0 +1,112 @@
+import gzip
+
+import pyarrow as pa
+import pytest
+
+from service.analyses.core.examples import CHALLENGER, CHALLENGER_FIT, CHALLENGER_MODEL
+from tests.server import in_process
+
+CSV = b"dose;site;note\n1,5;01;=1+1\nNA;02;b\n3;01;c\n"
+ROWS = {"dose": [1.5, None, 3], "site": ["01", "02", "01"], "note": ["=1+1", "b", "c"]}
+CURL = {"Content-Type": "application/x-www-form-urlencoded"}
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    with in_process(tmp_path_factory.mktemp("datasets")) as client:
+        yield client
+
+
+def upload(client, **request):
+    response = client.post("/v1/datasets", **request)
+    assert response.status_code == 201, response.text
+    return response.headers["location"], response.json()
+
+
+@pytest.mark.parametrize(
+    "sent",
+    [
+        {"content": CSV, "headers": CURL},
+        {"content": CSV, "headers": {"Content-Type": "application/json"}},
+        {"content": gzip.compress(CSV), "headers": CURL},
+        {"content": gzip.compress(CSV), "headers": {"Content-Encoding": "gzip"}},
+        {"files": {"file": ("data.xlsx", CSV)}},
+        {"files": {"upload": ("data.csv.gz", gzip.compress(CSV))}},
+        {"json": ROWS},
+    ],
+)
+def test_ways_to_send_a_file(client, sent):
+    path, _ = upload(client, **sent)
+    assert client.get(f"{path}/rows").json()["data"] == ROWS
+
+
+def test_the_answer_says_how_the_file_was_read(client):
+    path, created = upload(client, content=CSV)
+    assert client.get(path).json() == created
+    assert created["n_rows"] == 3
+    assert created["read_as"]["delimiter"] == ";"
+    columns = [(c["name"], c["type"], c["missing"], c["n_levels"]) for c in created["columns"]]
+    assert columns == [
+        ("dose", "number", 1, None),
+        ("site", "category", 0, 2),
+        ("note", "category", 0, 3),
+    ]
+    assert created["columns"][0]["notes"] == ["The decimal mark is a comma."]
+    assert [(w["code"], w["terms"]) for w in created["warnings"]] == [("column_type", ["site"])]
+
+
+def test_options_come_in_the_query_or_the_form(client):
+    sent = {"files": {"file": CSV}, "data": {"types": "site:number"}, "params": {"missing": "b"}}
+    path, created = upload(client, **sent)
+    assert created["warnings"] == []
+    assert client.get(f"{path}/rows", params={"offset": 1, "limit": 1}).json() == {
+        "data": {"dose": [None], "site": [2], "note": [None]},
+        "total": 3,
+        "limit": 1,
+        "offset": 1,
+    }
+
+
+def test_rows_as_csv_and_arrow(client):
+    path, _ = upload(client, content=CSV)
+    text = client.get(f"{path}/rows", headers={"Accept": "text/csv"}).text
+    assert text.splitlines()[1] == '1.5,"01","\'=1+1"'
+    stream = client.get(f"{path}/rows", headers={"Accept": "application/vnd.apache.arrow.stream"})
+    assert pa.ipc.open_stream(stream.content).read_all().to_pydict() == ROWS
+
+
+def test_a_stored_dataset_fits_as_inline_data_until_it_is_deleted(client):
+    path, created = upload(client, json=CHALLENGER)
+    body = {"dataset_id": created["id"], "model": CHALLENGER_MODEL}
+    inline = client.post("/v1/fit", json=CHALLENGER_FIT).json()
+    assert client.post("/v1/fit", json=body).json() == inline
+    (newest,) = client.get("/v1/datasets", params={"limit": 1}).json()["items"]
+    assert (newest["id"], newest["n_columns"]) == (created["id"], 2)
+    assert client.delete(path).status_code == 204
+    after = [client.get(path), client.get(f"{path}/rows"), client.post("/v1/fit", json=body)]
+    assert [response.status_code for response in after] == [404] * 3
+
+
+FORM = {"Content-Type": "multipart/form-data; boundary=b"}
+CUT_SHORT = b'--b\r\nContent-Disposition: form-data; name="file"\r\n\r\nx\n1\n'
+
+
+@pytest.mark.parametrize(
+    ("sent", "words"),
+    [
+        ({"content": b""}, "empty"),
+        ({"content": CSV.replace(b"\n", b""), "headers": CURL}, "--data-binary"),
+        ({"content": CSV, "params": {"delimeter": ";"}}, "'delimiter'"),
+        ({"content": CSV, "params": {"encoding": "morse"}}, "cp1252"),
+        ({"files": {"a": CSV, "b": CSV}}, "2 files"),
+        ({"files": {"file": CSV}, "data": {"shet": "1"}}, "'sheet'"),
+        ({"files": {"file": CSV}, "data": {"decimal": ","}, "params": {"decimal": "."}}, "both"),
+        ({"content": CSV, "headers": FORM}, "malformed"),
+        ({"content": CUT_SHORT, "headers": FORM}, "cut short"),
+        ({"content": CSV, "headers": {"Content-Type": "multipart/form-data"}}, "malformed"),
+    ],
+)
+def test_refusals(client, sent, words):
+    response = client.post("/v1/datasets", **sent)
+    assert response.status_code == 422
+    assert words in response.json()["detail"]
