@@ -49,7 +49,7 @@ def standardized_residuals(table: FloatArray) -> FloatArray:
     """Haberman's adjusted residuals, which are about standard normal under independence."""
     expected, total = independent(table), table.sum()
     shares = np.outer(1 - table.sum(axis=1) / total, 1 - table.sum(axis=0) / total)
-    return (table - expected) / np.sqrt(expected * shares)
+    return np.asarray((table - expected) / np.sqrt(expected * shares))
 
 
 def sparse_notices(expected: FloatArray, what: str) -> list[Notice]:

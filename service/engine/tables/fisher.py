@@ -80,7 +80,7 @@ def conditional_odds_ratio(table: IntArray, level: float) -> tuple[float, float,
     shifts, log_mass = _shifted_tables(table)
     tail = (1 - level) / 2
 
-    def solve(values: FloatArray, target: float) -> float:
+    def solve(values: FloatArray | BoolArray, target: float) -> float:
         """The odds ratio at which `values`, one for each table, have the mean `target`."""
 
         def gap(log_ratio: float) -> float:
@@ -91,8 +91,8 @@ def conditional_odds_ratio(table: IntArray, level: float) -> tuple[float, float,
     least, most = shifts[0] == 0, shifts[-1] == 0
     return (
         0.0 if least else math.inf if most else solve(shifts, 0.0),
-        0.0 if least else solve(1.0 * (shifts >= 0), tail),
-        math.inf if most else solve(1.0 * (shifts <= 0), tail),
+        0.0 if least else solve(shifts >= 0, tail),
+        math.inf if most else solve(shifts <= 0, tail),
     )
 
 
@@ -172,7 +172,7 @@ def _fillings(total: int, caps: IntArray) -> IntArray:
 
 def _extend(paths: _Paths, fillings: IntArray, log_factorial: FloatArray) -> _Paths:
     """The paths after one more column."""
-    fits = (paths.nodes[:, None] >= fillings).all(axis=2)
+    fits = np.asarray((paths.nodes[:, None] >= fillings).all(axis=2))
     source, filling = np.nonzero(fits)
     left = np.sort(paths.nodes[source] - fillings[filling], axis=1)
     order, starts = _group(left.T)

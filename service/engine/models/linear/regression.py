@@ -41,7 +41,8 @@ def regress(matrix: Matrix, response: FloatArray, weights: FloatArray | None = N
         weights = None
     found = least_squares(matrix, response, weights)
     size = float(response @ (response if weights is None else weights * response))
-    if not np.isfinite([size, found.deviance, found.root.sum()]).all():
+    underflows = size < 1e-250 and response.any(where=True if weights is None else weights > 0)
+    if underflows or not np.isfinite([size, found.deviance, found.root.sum()]).all():
         detail = "The data's values are too large or small to compute with. Rescale them."
         raise InputError("overflow", detail, "data")
     return Regression(

@@ -36,4 +36,4 @@ def sandwich_root(fit: PanelFit, kind: str, clusters: CodeArray | None) -> Float
     if not len(basis):
         return root
     sums = np.column_stack([np.bincount(groups, column * scores) for column in basis])
-    return root @ np.asarray(np.linalg.qr(sums, mode="r")).T * math.sqrt(factor)
+    return np.asarray(root @ np.transpose(np.linalg.qr(sums, mode="r")) * math.sqrt(factor))

@@ -39,6 +39,14 @@ def solve(
     # only helps to choose the rows: the coefficients come from the response itself.
     residuals += (1e-11 * spread) * np.random.default_rng(0).random(n_rows)
     basis = _nearest_basis(design, size)
+    residuals = _through(design, residuals, basis)
+    tied = np.abs(residuals) < 1e-8 * spread + 1e-13 * np.abs(response)
+    if tied.sum() > 1000 + width:
+        # Many ties make a second problem on the noise's scale, too large for pivoting alone.
+        cap = 100 * np.quantile(np.abs(residuals[tied]), 0.9)
+        residuals -= approximate(design, residuals.clip(-cap, cap), quantile) @ design
+        basis = _nearest_basis(design, np.abs(residuals))
+        residuals = _through(design, residuals, basis)
     optimal, flat, pivots = _pivot(design, residuals, quantile, basis)
     coefficients = np.asarray(np.linalg.solve(design[:, basis].T, response[basis]), np.float64)
     # A flat edge can have no length, but then the interior point has come to the vertex too.
@@ -50,6 +58,11 @@ def _rough_fit(design: FloatArray, response: FloatArray) -> FloatArray:
     """Least squares with the tails cut off, which takes a large mean out of the response."""
     low, high = np.quantile(response[:: 1 + len(response) // 2000], [0.1, 0.9])
     return np.asarray(np.linalg.solve(design @ design.T, design @ response.clip(low, high)))
+
+
+def _through(design: FloatArray, residuals: FloatArray, basis: IntArray) -> FloatArray:
+    """The residuals once the fit is moved to pass through the rows of `basis`."""
+    return np.asarray(residuals - np.linalg.solve(design[:, basis].T, residuals[basis]) @ design)
 
 
 def _nearest_basis(design: FloatArray, size: FloatArray) -> IntArray:
@@ -83,12 +96,11 @@ def _nearest_basis(design: FloatArray, size: FloatArray) -> IntArray:
 def _pivot(
     design: FloatArray, residuals: FloatArray, quantile: float, basis: IntArray
 ) -> tuple[bool, bool, int]:
-    """Exchange rows of `basis`, in place, until no edge descends.
+    """Exchange rows of `basis` until no edge descends. It and its `residuals` change in place.
 
     Returns whether that point was reached, whether an edge from it is flat, and the exchanges.
     """
     width = len(design)
-    residuals = residuals - np.linalg.solve(design[:, basis].T, residuals[basis]) @ design
     slopes = quantile - (residuals < 0)
     slopes[basis] = 0.0
     # A slight tilt picks the same one of several optimal vertices whatever the order of the rows.
