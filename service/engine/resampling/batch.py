@@ -1,0 +1,293 @@
+"""Refitting one GLM many times at once, with other weights or responses.
+
+Everything happens in the basis Z = X @ root, in which the full fit's information is the identity,
+however ill-conditioned X is. A refit is then a *shift* from the full fit, a few units long.
+Newton's method in single precision brings it close, and steps with the last Hessian and a
+double-precision gradient finish it. A refit that does anything unusual is left unsettled, for the
+plain solver to decide.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from service.engine.arrays import BoolArray, FloatArray, IntArray
+from service.engine.glm.linalg import extended_product
+from service.engine.glm.model import GlmModel
+from service.engine.glm.observations import Observations
+from service.engine.glm.problem import GlmProblem
+from service.engine.model import Model, Problem
+
+Floats = NDArray[np.floating[Any]]
+
+MAX_COLUMNS = 48
+MAX_PAIR_CELLS = 2**24
+BATCH_CELLS = 2**17
+NEAR = 0.05
+"""After a Newton step this short, in standard errors, its Hessian serves for the rest."""
+SETTLED = 1e-5
+"""After a last step this short, what is left is some hundred times shorter still."""
+MAX_NEWTON_STEPS = 10
+MAX_FINAL_STEPS = 6
+MAX_INFLATION = 1e3
+"""A refit that knows this much less about some direction may have lost a level, or separated."""
+
+
+class Refits(NamedTuple):
+    shifts: FloatArray
+    """From the full fit, in the basis Z; a row for each refit."""
+    settled: BoolArray
+
+
+class Summaries(NamedTuple):
+    deviance: FloatArray
+    pearson: FloatArray
+    roots: FloatArray
+    """Of each refit's covariance at unit dispersion, in the basis of the coefficients."""
+
+
+def can_batch(problem: Problem) -> bool:
+    """Whether this is plain maximum likelihood, of a size at which batches pay."""
+    if type(problem) is not GlmProblem or problem.estimator != "ml":
+        return False
+    width, control = problem.matrix.n_columns, problem.control
+    small = width <= MAX_COLUMNS and problem.matrix.n_rows * width**2 <= 2 * MAX_PAIR_CELLS
+    usual = not control.newton and control.max_iterations >= 25
+    return small and usual and not problem.spec.estimates_theta
+
+
+def batch_size(problem: Problem) -> int:
+    """How many refits share a batch. Their arrays should stay in the processor's cache."""
+    width = max(matrix.n_columns for matrix in problem.predictors)
+    return max(4, min(512, BATCH_CELLS // max(problem.sample.n_rows, width**2)))
+
+
+def batch_seconds(problem: Problem) -> float:
+    """A guess at one refit's share of a batch."""
+    assert isinstance(problem, GlmProblem)
+    data, width = problem.observations(), problem.matrix.n_columns
+    per_row = 3e-8 if data.family.is_canonical(data.link) else 3e-7
+    return 2e-6 + data.matrix.n_rows * (per_row + 1e-10 * width**2) + 3e-9 * width**3
+
+
+def batch_solver(problem: Problem, model: Model) -> "BatchSolver | None":
+    """A solver that starts from `model`, unless that fit gives it no firm ground."""
+    if not can_batch(problem):
+        return None
+    assert isinstance(problem, GlmProblem)
+    assert isinstance(model, GlmModel)
+    on_boundary = any(notice.code == "boundary" for notice in model.notices)
+    usable = 0 < model.dispersion < math.inf and model.n_obs > model.df_residual
+    return BatchSolver(problem, model) if usable and model.trustworthy and not on_boundary else None
+
+
+@dataclass(frozen=True, eq=False)
+class BatchSolver:
+    """Arrays over refits have a row for each refit. `counts` or `response` may be one row."""
+
+    problem: GlmProblem
+    model: GlmModel
+
+    @cached_property
+    def data(self) -> Observations:
+        return self.problem.observations(self.model)
+
+    @cached_property
+    def root(self) -> FloatArray:
+        assert self.model.covariance_root is not None
+        return self.model.covariance_root / math.sqrt(self.model.dispersion)
+
+    @cached_property
+    def basis(self) -> FloatArray:
+        """Z transposed, and beneath it the full fit's linear predictor."""
+        both = np.column_stack([self.root, self.model.known_coefficients])
+        basis = np.ascontiguousarray(extended_product(self.data.matrix, both).T)
+        if self.data.offset is not None:
+            basis[-1] += self.data.offset
+        return basis
+
+    @cached_property
+    def _rough_basis(self) -> Floats:
+        return self.basis.astype(np.float32)
+
+    @cached_property
+    def _pairs(self) -> tuple[Floats, IntArray]:
+        """Products of pairs of Z's columns, and where each cell of a Hessian is among them."""
+        width = len(self.basis) - 1
+        first, second = np.triu_indices(width)
+        places = np.empty((width, width), np.int64)
+        places[first, second] = places[second, first] = np.arange(len(first))
+        return self._rough_basis[first] * self._rough_basis[second], places
+
+    @cached_property
+    def _kernel(self) -> str:
+        """`logit` and `log` are the canonical links that have a quick form."""
+        data = self.data
+        return data.link.name if data.family.is_canonical(data.link) else "general"
+
+    def coefficients(self, shifts: FloatArray) -> FloatArray:
+        return self.model.coefficients + shifts @ self.root.T
+
+    def weights(self, counts: FloatArray | None) -> FloatArray:
+        """Prior weights times `counts`, or times the problem's own frequency weights."""
+        if counts is None:
+            own = self.data.weights
+            return np.ones((1, self.data.matrix.n_rows)) if own is None else own[None]
+        return counts if self.problem.weights is None else counts * self.problem.weights
+
+    def solve(self, counts: FloatArray | None, response: FloatArray | None = None) -> Refits:
+        weights = self.weights(counts)
+        response = self.data.response[None] if response is None else response
+        scores = self.data.family.row_terms(self.data.link, response, self.basis[-1]).score
+        # The first step needs no Hessian: it is about the identity, times the share of rows kept.
+        share = weights.sum(axis=1, keepdims=True) / self.weights(None).sum()
+        if len(scores) == 1:
+            shifts = weights @ (self.basis[:-1] * scores).T / share
+        else:
+            shifts = (weights * scores) @ self.basis[:-1].T / share
+        inverses, near = self._approach(shifts, weights, response)
+        return Refits(shifts, self._finish(shifts, weights, response, inverses, near))
+
+    def _approach(
+        self, shifts: FloatArray, weights: FloatArray, response: FloatArray
+    ) -> tuple[Floats, IntArray]:
+        """Newton's method on `shifts`, in place. Gives inverse Hessians, and who came near."""
+        count, width = shifts.shape
+        pairs, places = self._pairs
+        rough_weights = weights.astype(np.float32)
+        quick = self._kernel in ("logit", "log")
+        basis = self._rough_basis if quick else self.basis
+        responses = response.astype(basis.dtype, copy=False)
+        inverses, near = np.empty((width, width, count), np.float32), np.zeros(count, bool)
+        active = np.arange(count)
+        for _ in range(MAX_NEWTON_STEPS):
+            own = _of(rough_weights if quick else weights, active)
+            gradient, curvature = self._pass(basis, shifts[active], own, _of(responses, active))
+            assert curvature is not None
+            inverse, regular = _invert((pairs @ curvature.astype(np.float32, copy=False).T)[places])
+            step = np.einsum("ijb,bj->bi", inverse, gradient)
+            shifts[active] += step
+            inverses[..., active] = inverse
+            length = self._length(step)
+            near[active] = regular & (length <= NEAR)
+            active = active[regular & (length > NEAR)]
+            if not len(active):
+                break
+        return inverses, np.flatnonzero(near)
+
+    def _finish(
+        self,
+        shifts: FloatArray,
+        weights: FloatArray,
+        response: FloatArray,
+        inverses: Floats,
+        active: IntArray,
+    ) -> BoolArray:
+        settled = np.zeros(len(shifts), bool)
+        for _ in range(MAX_FINAL_STEPS):
+            if not len(active):
+                break
+            own = _of(weights, active), _of(response, active)
+            gradient, _ = self._pass(self.basis, shifts[active], *own, curved=False)
+            step = np.einsum("ijb,bj->bi", inverses[..., active], gradient)
+            shifts[active] += step
+            length = self._length(step)
+            settled[active] = length <= SETTLED
+            active = active[length > SETTLED]
+        return settled
+
+    def _length(self, steps: Floats) -> Floats:
+        squares = np.einsum("bi,bi->b", steps, steps, dtype=np.float64)
+        return np.asarray(np.sqrt(squares / self.model.dispersion))
+
+    def _pass(
+        self,
+        basis: Floats,
+        shifts: FloatArray,
+        weights: Floats,
+        response: Floats,
+        curved: bool = True,
+    ) -> tuple[Floats, Floats | None]:
+        """Each refit's gradient, and if `curved` each row's weight in its Hessian."""
+        points = np.ones((len(shifts), len(basis)), basis.dtype)
+        points[:, :-1] = shifts
+        if self._kernel not in ("logit", "log"):
+            scores, information = self._general_terms(points @ basis, response, curved)
+            return (scores * weights) @ basis[:-1].T, information * weights if curved else None
+        curvature = None
+        if self._kernel == "log":
+            means = points @ basis
+            np.exp(means, out=means)
+            means *= weights
+            curvature = means
+        else:
+            # One more than the odds against. Its overflow gives a mean of 0, as it should.
+            means = -points @ basis
+            np.exp(means, out=means)
+            means += 1
+            if curved:
+                curvature = np.reciprocal(means)
+                np.multiply(curvature, weights, out=means)
+                np.subtract(1, curvature, out=curvature)
+                curvature *= means
+            else:
+                np.divide(weights, means, out=means)
+        residuals = weights * response
+        residuals = np.subtract(residuals, means, out=residuals if len(residuals) > 1 else None)
+        return residuals @ basis[:-1].T, curvature
+
+    def _general_terms(self, eta: Floats, response: Floats, curved: bool) -> tuple[Floats, Floats]:
+        if self.data.is_linear:
+            return response - eta, np.ones_like(eta) if curved else eta
+        family, link = self.data.family, self.data.link
+        terms = family.row_terms(link, response, eta)
+        information = terms.information
+        if curved and not family.is_canonical(link):
+            information = family.observed_information(link, response, eta, terms)
+        return np.where(np.isfinite(terms.deviance), terms.score, np.nan), information
+
+    def summarise(
+        self, shifts: FloatArray, counts: FloatArray | None, response: FloatArray | None = None
+    ) -> Summaries:
+        """What the plain solver reports beside the coefficients, all in double precision."""
+        weights, columns = self.weights(counts), self.basis[:-1]
+        observed = self.data.response if response is None else response
+        eta = self.basis[-1] + shifts @ columns
+        terms = self.data.family.row_terms(self.data.link, observed, eta)
+        information = terms.information * weights
+        hessians = np.stack([(columns * column) @ information.T for column in columns])
+        inverse, regular = _invert(hessians)
+        inverse[..., ~regular] = np.eye(len(columns))[..., None]
+        roots = self.root @ np.linalg.cholesky(inverse.transpose(2, 0, 1))
+        roots[~regular] = np.nan
+        deviance, pearson = (
+            (rows * weights).sum(axis=1) for rows in (terms.deviance, terms.pearson)
+        )
+        return Summaries(deviance, pearson, roots)
+
+
+def _of(values: Floats, refits: IntArray) -> Floats:
+    return values if len(values) in (1, len(refits)) else values[refits]
+
+
+def _invert(matrices: Floats) -> tuple[Floats, BoolArray]:
+    """Gauss-Jordan elimination, in place, on p × p × B; and which are safely positive definite.
+
+    LAPACK would take them one by one, and give up on all when one is singular.
+    """
+    size = np.einsum("iib->b", matrices) / len(matrices)
+    regular = np.ones(matrices.shape[2], bool)
+    for index in range(len(matrices)):
+        column = matrices[:, index].copy()
+        regular &= column[index] > 0
+        matrices[:, index] = 0
+        matrices[index, index] = 1
+        row = matrices[index] / column[index]
+        matrices -= column[:, None] * row
+        matrices[index] = row
+    regular &= np.einsum("iib->ib", matrices).max(axis=0) * size < MAX_INFLATION
+    return matrices, regular

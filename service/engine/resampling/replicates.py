@@ -1,0 +1,184 @@
+"""Refitting a scheme's replicates, in chunks, and evaluating a statistic on each."""
+
+import math
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from service.engine.arrays import BoolArray, FloatArray, IntArray
+from service.engine.chunks import Chunk, Runner
+from service.engine.errors import InputError
+from service.engine.model import Model, Problem
+from service.engine.resampling.batch import (
+    BatchSolver,
+    batch_seconds,
+    batch_size,
+    batch_solver,
+    can_batch,
+)
+from service.engine.resampling.schemes import Draw, Draws, Scheme, SharedDesign
+from service.engine.resampling.statistics import Coefficients, Statistic
+from service.engine.threads import single_threaded_blas
+
+CHUNK_SECONDS = 0.2
+REFIT_ERRORS = (InputError, np.linalg.LinAlgError)
+"""What a fit raises when a resample is not data that the model can be fitted to."""
+
+
+class Status(IntEnum):
+    OK = 0
+    NOT_CONVERGED = 1
+    SEPARATION = 2
+    ALIASED = 3
+    UNDEFINED = 4
+
+
+def fit_status(model: Model) -> Status:
+    if model.trustworthy:
+        return Status.OK
+    separated = any(notice.code == "separation" for notice in model.notices)
+    return Status.SEPARATION if separated else Status.NOT_CONVERGED
+
+
+def refit_status(refit: Model, original: Model) -> Status:
+    """A refit that identifies fewer coefficients than the original has lost a level, or the like."""
+    if np.isnan(refit.coefficients).sum() > np.isnan(original.coefficients).sum():
+        return Status.ALIASED
+    return fit_status(refit)
+
+
+def plain_chunk_size(seconds: float) -> int:
+    """How many refits of about `seconds` each make a chunk."""
+    return max(1, min(64, int(CHUNK_SECONDS / seconds)))
+
+
+def refit_seconds(problem: Problem, batched: bool = True) -> float:
+    return batch_seconds(problem) if batched and can_batch(problem) else problem.seconds()
+
+
+class Replicates(NamedTuple):
+    """A row for each replicate; NaN in those that failed."""
+
+    values: FloatArray
+    errors: FloatArray
+    """Standard errors, if they were asked for; otherwise no columns."""
+    status: NDArray[np.int8]
+
+    @property
+    def used(self) -> BoolArray:
+        return np.asarray(self.status == Status.OK)
+
+
+@dataclass(frozen=True, eq=False)
+class Replication:
+    scheme: Scheme
+    model: Model
+    """The fit of `scheme.problem`."""
+    statistic: Statistic
+    estimate: FloatArray
+    """The statistic of that fit. Where it is NaN, a replicate's may be too."""
+    count: int
+    with_errors: bool = False
+    batched: bool = True
+
+    @cached_property
+    def solver(self) -> BatchSolver | None:
+        if not (self.batched and isinstance(self.scheme, SharedDesign)):
+            return None
+        return batch_solver(self.scheme.problem, self.model)
+
+    @cached_property
+    def chunk_size(self) -> int:
+        """It must not depend on `count`: the rounding of a batch depends on its shape."""
+        problem = self.scheme.problem
+        return batch_size(problem) if self.solver else plain_chunk_size(problem.seconds())
+
+    def run(self, runner: Runner) -> Replicates:
+        chunks = runner(replicate_chunk, self, math.ceil(self.count / self.chunk_size))
+        return Replicates(*(np.concatenate([c[key] for c in chunks]) for key in Replicates._fields))
+
+
+def replicate_chunk(task: Replication, index: int) -> Chunk:
+    numbers = range(index * task.chunk_size, (index + 1) * task.chunk_size)
+    count, width = min(len(numbers), task.count - numbers.start), len(task.estimate)
+    found = Replicates(
+        np.full((count, width), np.nan),
+        np.full((count, width * task.with_errors), np.nan),
+        np.zeros(count, np.int8),
+    )
+    with single_threaded_blas(), np.errstate(all="ignore"):
+        if task.solver is None:
+            for at in range(count):
+                _refit(task, task.scheme.draw(numbers[at]), found, at)
+        else:
+            assert isinstance(task.scheme, SharedDesign)
+            draws = task.scheme.draws(numbers)
+            for at in _refit_batch(task, task.solver, draws, found).tolist():
+                _refit(task, draws[at], found, at)
+    _mark_undefined(found, np.isfinite(task.estimate))
+    return found._asdict()
+
+
+def _refit(task: Replication, draw: Draw, found: Replicates, at: int) -> None:
+    try:
+        refit = draw.problem.fit(draw.counts, task.model)
+    except REFIT_ERRORS:
+        found.status[at] = Status.UNDEFINED
+        return
+    found.status[at] = refit_status(refit, task.model)
+    if found.status[at] == Status.OK:
+        _evaluate(task, draw, refit, found, at)
+
+
+def _evaluate(task: Replication, draw: Draw, refit: Model, found: Replicates, at: int) -> None:
+    try:
+        found.values[at] = task.statistic.values(draw, refit)
+        if task.with_errors:
+            found.errors[at] = task.statistic.std_errors(draw, refit)
+    except REFIT_ERRORS:
+        found.status[at] = Status.UNDEFINED
+
+
+def _refit_batch(
+    task: Replication, solver: BatchSolver, draws: Draws, found: Replicates
+) -> IntArray:
+    """Fill in the replicates that the batch settles, and return the others."""
+    count, model = len(found.status), solver.model
+    shifts, settled = solver.solve(draws.counts, draws.responses)
+    coefficients, done = solver.coefficients(shifts), np.flatnonzero(settled[:count])
+    summaries = None
+    if task.with_errors or task.statistic.reads_deviance:
+        summaries = solver.summarise(shifts, draws.counts, draws.responses)
+        sizes = model.n_obs if draws.counts is None else draws.counts.sum(axis=1)
+        dispersions = np.ones(len(shifts))
+        if model.family.estimates_dispersion:
+            dispersions = summaries.pearson / (sizes - solver.root.shape[1])
+    if isinstance(task.statistic, Coefficients):
+        found.values[done] = coefficients[done]
+        if summaries is not None:
+            lengths = np.hypot.reduce(summaries.roots[done], axis=2)
+            found.errors[done] = lengths * np.sqrt(dispersions[done, None])
+        return np.flatnonzero(~settled[:count])
+    for at in done.tolist():
+        refit = replace(model, coefficients=coefficients[at], covariance_root=None)
+        if summaries is not None:
+            refit = replace(
+                refit,
+                covariance_root=summaries.roots[at] * np.sqrt(dispersions[at]),
+                deviance=summaries.deviance[at],
+                statistics=model.statistics | {"dispersion": dispersions[at]},
+            )
+        _evaluate(task, draws[at], refit, found, at)
+    return np.flatnonzero(~settled[:count])
+
+
+def _mark_undefined(found: Replicates, needed: BoolArray) -> None:
+    defined = np.isfinite(found.values[:, needed]).all(axis=1)
+    if found.errors.size:
+        defined &= np.isfinite(found.errors[:, needed]).all(axis=1)
+    found.status[found.used & ~defined] = Status.UNDEFINED
+    found.values[~found.used] = found.errors[~found.used] = np.nan
