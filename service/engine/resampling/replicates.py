@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from service.engine.arrays import BoolArray, FloatArray, IntArray
 from service.engine.chunks import Chunk, Runner
-from service.engine.errors import InputError
+from service.engine.errors import InputError, Notice
 from service.engine.model import Model, Problem
 from service.engine.resampling.batch import (
     BatchSolver,
@@ -58,6 +58,54 @@ def plain_chunk_size(seconds: float) -> int:
 
 def refit_seconds(problem: Problem, batched: bool = True) -> float:
     return batch_seconds(problem) if batched and can_batch(problem) else problem.seconds()
+
+
+_REASONS = {
+    Status.NOT_CONVERGED: "did not converge",
+    Status.SEPARATION: "separated",
+    Status.ALIASED: "lost a factor level or had aliased columns",
+    Status.UNDEFINED: "had no fit or no value of the statistic",
+}
+
+
+@dataclass(frozen=True)
+class Tally:
+    """What became of the replicates."""
+
+    requested: int
+    by_status: tuple[int, ...] = (0,) * len(Status)
+
+    @classmethod
+    def of(cls, status: NDArray[np.int8]) -> "Tally":
+        return cls(len(status), tuple(np.bincount(status, minlength=len(Status)).tolist()))
+
+    @property
+    def used(self) -> int:
+        return self.by_status[Status.OK]
+
+    @property
+    def failed(self) -> int:
+        return sum(self.by_status) - self.used
+
+    @property
+    def enough(self) -> bool:
+        return self.used >= max(2, self.failed)
+
+    def notices(self, what: str) -> tuple[Notice, ...]:
+        """`what` is made from the replicates: `intervals`, say."""
+        if not self.failed:
+            return ()
+        counts = ((self.by_status[status], reason) for status, reason in _REASONS.items())
+        reasons = ", ".join(f"{count:,} {reason}" for count, reason in counts if count)
+        message = (
+            f"{self.failed:,} of {self.requested:,} replicates are left out of the {what}: "
+            f"{reasons}. They tend to be the extreme ones, so the rest understate the uncertainty."
+        )
+        notices = (Notice("failed_replicates", message),)
+        if self.enough:
+            return notices
+        message = f"Too few replicates remain for the {what}. Simplify the model, or merge levels."
+        return (*notices, Notice("too_few_replicates", message))
 
 
 class Replicates(NamedTuple):

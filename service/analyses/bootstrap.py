@@ -1,0 +1,206 @@
+"""Bootstrap intervals, and a bootstrap test of nested models."""
+
+from typing import Annotated, Literal, NotRequired
+
+from pydantic import Field
+from typing_extensions import TypedDict
+
+from service.analyses.core.context import Context
+from service.analyses.core.declaration import Analysis
+from service.analyses.core.examples import CHALLENGER_FIT
+from service.analyses.core.requests import Data, ModelRequest, Seed
+from service.analyses.core.results import Result, caveats
+from service.analyses.resampled import (
+    ReplicateCounts,
+    label_codes,
+    refuse_given,
+    replicate_counts,
+)
+from service.engine.arrays import FloatArray
+from service.engine.errors import InputError
+from service.engine.model import PredictOptions
+from service.engine.prediction import predict_rows
+from service.engine.resampling import statistics
+from service.engine.resampling.acceleration import JACKKNIFE_REFITS, has_influence_formula
+from service.engine.resampling.approximate import abc_refits
+from service.engine.resampling.bootstrap import bootstrap, no_std_errors
+from service.engine.resampling.plan import (
+    Choices,
+    Method,
+    Plan,
+    SchemeName,
+    StatisticName,
+    make_plan,
+)
+from service.engine.resampling.population import RowUnit
+
+QUICK_FIT_SECONDS = 0.5
+"""A fit this quick is made when the request is checked, since some refusals depend on it."""
+
+
+class BootstrapRequest(ModelRequest):
+    replicates: Annotated[int, Field(ge=2, le=10**9)] | None = None
+    """2,000 by default."""
+    seed: Seed | None = None
+    """Drawn, and reported, if left out."""
+    scheme: SchemeName | None = None
+    """How a replicate's data is made: `cases` by default, and `parametric` for a model whose rows
+    depend on each other."""
+    method: Method | None = None
+    """The kind of interval: `bca` by default, and where that does not apply `percentile`, or
+    `basic` for subsamples."""
+    statistic: StatisticName = "coefficients"
+    unit: RowUnit | None = None
+    """What is drawn from binomial counts and frequency-weighted rows: each of the `trials` (the
+    default), each copy of a row with all its trials (`repeated_rows`, the default for
+    quasi-binomial counts), or the `rows` as sent."""
+    strata: str | None = None
+    """A column within whose groups the draws are made, so that each keeps its size."""
+    cluster: str | None = None
+    """A column whose groups of rows are drawn whole."""
+    bandwidth: Annotated[float, Field(gt=0, le=10)] | None = None
+    """For `smooth`: the noise's standard deviation over the residuals'; 1.06 n^(-1/5) by default."""
+    subsample_size: Annotated[int, Field(ge=1, lt=2**53)] | None = None
+    """For `subsample`: how many units a replicate has; half by default."""
+    new_data: Data | None = None
+    """For `predictions`: the rows to predict. The default is the fitted rows."""
+    include_replicates: bool = False
+    """Return each replicate's values too."""
+
+
+class BootstrapInterval(TypedDict):
+    term: str
+    """For predictions the row's number, and after a colon the class or quantile if there is one."""
+    estimate: float
+    bias: float
+    std_error: float
+    conf_low: float
+    conf_high: float
+
+
+class BootstrapResult(Result):
+    intervals: list[BootstrapInterval]
+    scheme: SchemeName
+    method: Method
+    statistic: StatisticName
+    level: float
+    unit: Literal["trials", "repeated_rows", "rows", "clusters", "groups", "residuals", "responses"]
+    """What was drawn. `groups` are the model's own: matched sets, or a panel's entities."""
+    seed: int | None
+    """Null for `abc`, which draws nothing."""
+    replicates: ReplicateCounts
+    bandwidth: NotRequired[float]
+    subsample_size: NotRequired[int]
+    replicate_values: NotRequired[dict[str, FloatArray]]
+    """By term, in the order drawn; null where a replicate failed. Subsamples are rescaled."""
+
+
+def _plan(request: BootstrapRequest, context: Context) -> Plan:
+    if request.statistic != "predictions":
+        refuse_given(request, ("new_data",), "applies only to the 'statistic' 'predictions'")
+    if request.method == "abc":
+        refuse_given(
+            request, ("include_replicates",), "does not apply to 'abc', which has no replicates"
+        )
+    choices = Choices(
+        scheme=request.scheme,
+        method=request.method,
+        statistic=request.statistic,
+        replicates=request.replicates,
+        unit=request.unit,
+        strata=label_codes(context, "strata", context.problem),
+        cluster=label_codes(context, "cluster", context.problem),
+        bandwidth=request.bandwidth,
+        subsample_size=request.subsample_size,
+    )
+    return make_plan(context.problem, choices, context.limits)
+
+
+def _statistic(request: BootstrapRequest, context: Context) -> statistics.Statistic:
+    model = context.model
+    if request.method == "studentized" and model.covariance_root is None:
+        raise no_std_errors()
+    if request.statistic == "predictions":
+        table = context.problem.sample.table
+        if request.new_data is not None:
+            table = context.new_table(request.new_data)
+            context.note(predict_rows(model, table, PredictOptions()).notices)
+        return statistics.Predictions.of(model, table)
+    if not model.names:
+        detail = f"This '{model.spec.type}' model has no coefficients. Bootstrap its 'predictions'."
+        raise InputError("unsupported", detail, "statistic")
+    return statistics.Coefficients(model.names)
+
+
+def _term_count(request: BootstrapRequest, context: Context) -> int:
+    """Exact if the fit is quick, which also settles whether it has the statistic at all."""
+    problem = context.problem
+    if context.saved is not None or problem.seconds() <= QUICK_FIT_SECONDS:
+        return len(_statistic(request, context).terms)
+    if request.statistic == "predictions":
+        return (request.new_data or problem.sample).n_rows
+    return sum(matrix.n_columns for matrix in problem.predictors)
+
+
+def check(request: BootstrapRequest, context: Context) -> float:
+    plan, limits, problem = _plan(request, context), context.limits, context.problem
+    refits = plan.replicates
+    if plan.method != "abc":
+        limits.require_replicates(refits)
+    n_terms = _term_count(request, context)
+    if plan.method == "abc":
+        assert plan.population is not None
+        refits = abc_refits(plan.population, n_terms)
+        limits.require_replicates(refits, "method")
+    limits.require_memory(64.0 * refits * n_terms, "Keeping the statistic of every replicate")
+    if plan.method == "bca" and not has_influence_formula(problem):
+        refits += JACKKNIFE_REFITS
+    per_statistic = 2e-7 * n_terms
+    if request.statistic != "coefficients":
+        per_statistic += 1e-4
+    influence = 2e-8 * plan.n_rows * n_terms * (plan.method == "bca")
+    return problem.seconds() + influence + refits * (plan.refit_seconds() + per_statistic)
+
+
+def run(request: BootstrapRequest, context: Context) -> BootstrapResult:
+    plan, statistic = _plan(request, context), _statistic(request, context)
+    found = bootstrap(plan, context.model, statistic, context.seed, request.level, context.runner)
+    columns = (found.estimate, found.bias, found.std_error, *found.limits.T)
+    result = BootstrapResult(
+        intervals=[
+            BootstrapInterval(
+                term=term, estimate=value, bias=bias, std_error=error, conf_low=low, conf_high=high
+            )
+            for term, value, bias, error, low, high in zip(
+                statistic.terms, *(column.tolist() for column in columns), strict=True
+            )
+        ],
+        scheme=plan.scheme,
+        method=plan.method,
+        statistic=request.statistic,
+        level=request.level,
+        unit="residuals" if plan.scheme == "residual" else "responses",
+        seed=None if plan.method == "abc" else context.seed,
+        replicates=replicate_counts(found.tally),
+        warnings=caveats(found.notices),
+    )
+    if plan.population is not None:
+        result["unit"] = plan.population.unit
+    if plan.scheme == "smooth":
+        result["bandwidth"] = plan.bandwidth
+    if plan.scheme == "subsample":
+        result["subsample_size"] = plan.subsample_size
+    if request.include_replicates:
+        result["replicate_values"] = dict(zip(statistic.terms, found.values, strict=True))
+    return result
+
+
+ANALYSIS = Analysis(
+    name="bootstrap",
+    summary="Bootstrap intervals, bias and standard errors",
+    request=BootstrapRequest,
+    result=BootstrapResult,
+    run=run,
+    check=check,
+    example={**CHALLENGER_FIT, "replicates": 999, "seed": 1, "method": "percentile"},
+)

@@ -1,0 +1,172 @@
+"""The bootstrap of one statistic: its replicates, bias, standard error and limits."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from service.engine.arrays import BoolArray, FloatArray
+from service.engine.chunks import Runner
+from service.engine.errors import InputError, Notice
+from service.engine.model import Model
+from service.engine.resampling import intervals
+from service.engine.resampling.acceleration import acceleration
+from service.engine.resampling.approximate import abc_limits
+from service.engine.resampling.plan import Plan
+from service.engine.resampling.replicates import Replicates, Replication, Tally
+from service.engine.resampling.schemes import Draw, Subsamples
+from service.engine.resampling.statistics import Statistic
+from service.engine.threads import single_threaded_blas
+
+FEW_CLUSTERS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Bootstrap:
+    estimate: FloatArray
+    bias: FloatArray
+    std_error: FloatArray
+    limits: FloatArray
+    values: FloatArray
+    """A row for each term, and a column for each replicate; NaN where that failed."""
+    tally: Tally
+    notices: tuple[Notice, ...] = ()
+
+
+def bootstrap(
+    plan: Plan, model: Model, statistic: Statistic, seed: int, level: float, runner: Runner
+) -> Bootstrap:
+    with single_threaded_blas(), np.errstate(all="ignore"):
+        estimate = statistic.values(Draw(plan.problem), model)
+        unknown = np.full(len(estimate), np.nan)
+        requested = 0 if plan.method == "abc" else plan.replicates
+        empty = np.empty((len(estimate), 0))
+        blank = Bootstrap(
+            estimate, unknown, unknown, np.column_stack([unknown] * 2), empty, Tally(requested)
+        )
+        if not model.trustworthy:
+            message = (
+                "There are no bootstrap intervals, because the fit itself has no finite, converged "
+                "estimate to resample around."
+            )
+            return replace(blank, notices=(Notice("no_intervals", message),))
+        start = plan.start(model)
+        studentized = plan.method == "studentized"
+        task = Replication(
+            plan.build(start, seed), start, statistic, estimate, plan.replicates, studentized
+        )
+        if plan.method == "abc":
+            found = _approximated(task, level, runner, blank)
+        else:
+            found = _replicated(plan, task, level, runner, blank)
+        return replace(found, notices=found.notices + _cluster_notices(plan))
+
+
+def _approximated(task: Replication, level: float, runner: Runner, blank: Bootstrap) -> Bootstrap:
+    found = abc_limits(task, level, runner)
+    notices = _about(
+        task,
+        found.quadratic,
+        "abc_quadratic",
+        "An ABC limit calls for weights at which the model has no fit, so it comes from the "
+        "statistic's quadratic expansion. A few rows carry much of the variance; prefer 'bca'.",
+    ) + _about(
+        task,
+        np.isnan(found.limits).any(axis=1),
+        "no_intervals",
+        "An ABC limit is undefined: the statistic is too far from linear. Use 'bca'.",
+    )
+    return replace(
+        blank, bias=found.bias, std_error=found.std_error, limits=found.limits, notices=notices
+    )
+
+
+def _replicated(
+    plan: Plan, task: Replication, level: float, runner: Runner, blank: Bootstrap
+) -> Bootstrap:
+    error = _own_errors(task) if task.with_errors else None
+    found = task.run(runner)
+    tally, estimate = Tally.of(found.status), task.estimate
+    # A subsample strays further from the estimate than a full sample would from the truth.
+    fraction = task.scheme.fraction if isinstance(task.scheme, Subsamples) else None
+    scale = 1.0 if fraction is None else math.sqrt(fraction / (1 - fraction))
+    values = found.values if fraction is None else estimate + scale * (found.values - estimate)
+    result = replace(blank, values=values.T, tally=tally, notices=tally.notices("intervals"))
+    if not tally.enough:
+        return result
+    ordered = np.sort(np.ascontiguousarray(values[found.used].T), axis=1)
+    gaps = ordered - estimate[:, None]
+    # Bias shrinks as 1/n where spread shrinks as 1/√n, so it takes the scale twice.
+    bias, spread = gaps.mean(axis=1) * scale, _spread(gaps)
+    if error is not None:
+        pivots = _pivots(found, estimate) / math.sqrt(1 - (fraction or 0))
+        limits = intervals.studentized(pivots, estimate, error, level)
+    elif plan.method == "bca":
+        limits = intervals.bca(ordered, estimate, acceleration(task, runner), level)
+    elif plan.method == "normal":
+        limits = intervals.normal(estimate - bias, spread, level)
+    elif plan.method == "basic":
+        limits = intervals.basic(ordered, estimate, level)
+    else:
+        limits = intervals.percentile(ordered, level)
+    notices = result.notices + _limit_notices(task, limits)
+    return replace(result, bias=bias, std_error=spread, limits=limits.values, notices=notices)
+
+
+def _spread(gaps: FloatArray) -> FloatArray:
+    """Each row's standard deviation, at magnitudes whose squares would overflow too."""
+    size = np.maximum(np.abs(gaps).max(axis=1), 1e-300)
+    return np.asarray((gaps / size[:, None]).std(axis=1, ddof=1) * size)
+
+
+def _own_errors(task: Replication) -> FloatArray:
+    errors = task.statistic.std_errors(Draw(task.scheme.problem), task.model)
+    if not np.isfinite(errors[np.isfinite(task.estimate)]).all():
+        raise no_std_errors()
+    return errors
+
+
+def no_std_errors() -> InputError:
+    detail = (
+        "The method 'studentized' needs the statistic's standard errors, and this fit has none. "
+        "Use 'bca' or 'percentile'."
+    )
+    return InputError("unsupported", detail, "method")
+
+
+def _pivots(found: Replicates, estimate: FloatArray) -> FloatArray:
+    gaps = found.values[found.used] - estimate
+    return np.where(gaps == 0, 0.0, gaps / found.errors[found.used]).T
+
+
+def _limit_notices(task: Replication, limits: intervals.Limits) -> tuple[Notice, ...]:
+    return _about(
+        task,
+        limits.extreme,
+        "extreme_order_statistics",
+        "A limit is simply the smallest or largest replicate, so the interval is unstable and "
+        "likely too short. Ask for more 'replicates', or a lower 'level'.",
+    ) + _about(
+        task,
+        ~np.isfinite(limits.values).all(axis=1),
+        "no_intervals",
+        "A limit is undefined: all replicates lie on one side of the estimate, or many have no "
+        "spread of their own. Use the 'method' 'percentile'.",
+    )
+
+
+def _about(task: Replication, which: BoolArray, code: str, message: str) -> tuple[Notice, ...]:
+    concerned = np.flatnonzero(which & np.isfinite(task.estimate))
+    terms = tuple(task.statistic.terms[at] for at in concerned)
+    return (Notice(code, message, terms),) if terms else ()
+
+
+def _cluster_notices(plan: Plan) -> tuple[Notice, ...]:
+    population = plan.population
+    if population is None or population.members is None or population.size >= FEW_CLUSTERS:
+        return ()
+    message = (
+        f"Only {population.size:.0f} {population.unit} are resampled, so the intervals are likely "
+        "too short."
+    )
+    return (Notice("few_clusters", message),)

@@ -1,0 +1,106 @@
+"""What a bootstrap computes from each refit."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from service.engine.arrays import FloatArray, IntArray
+from service.engine.errors import InputError
+from service.engine.glm.model import GlmModel
+from service.engine.matrix import Matrix
+from service.engine.model import Model, PredictOptions
+from service.engine.resampling.schemes import Draw
+from service.engine.table import Table
+
+SLOPE_STEP = 1e-3
+"""In standard errors."""
+
+
+class Statistic(ABC):
+    """A vector. A batched refit has only its coefficients, and what the flags below ask for."""
+
+    terms: tuple[str, ...]
+    reads_rows: ClassVar[bool] = False
+    """Whether it depends on which rows were drawn, other than through the coefficients."""
+    reads_deviance: ClassVar[bool] = False
+
+    @abstractmethod
+    def values(self, draw: Draw, model: Model) -> FloatArray: ...
+
+    def std_errors(self, draw: Draw, model: Model) -> FloatArray:
+        """By the delta method."""
+        return np.asarray(np.hypot.reduce(self.slopes(draw, model), axis=1, initial=0.0))
+
+    def slopes(self, draw: Draw, model: Model) -> FloatArray:
+        """Derivatives along the columns of the model's `covariance_root`, a row for each term."""
+        assert model.covariance_root is not None
+
+        def at(shift: FloatArray) -> FloatArray:
+            return self.values(draw, replace(model, coefficients=model.coefficients + shift))
+
+        slopes = np.empty((len(self.terms), model.covariance_root.shape[1]))
+        for index, step in enumerate(model.covariance_root.T * SLOPE_STEP):
+            slopes[:, index] = (at(step) - at(-step)) / (2 * SLOPE_STEP)
+        return slopes
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients(Statistic):
+    terms: tuple[str, ...]
+
+    def values(self, draw: Draw, model: Model) -> FloatArray:
+        if model.names != self.terms:
+            raise InputError("unsupported", "The refit chose other terms.", "statistic")
+        return model.coefficients
+
+    def slopes(self, draw: Draw, model: Model) -> FloatArray:
+        assert model.covariance_root is not None
+        return model.covariance_root
+
+
+@dataclass(frozen=True, eq=False)
+class Predictions(Statistic):
+    """The means of some rows; for a model with `outputs`, each row's values in turn."""
+
+    terms: tuple[str, ...]
+    table: Table
+    """The rows that can be predicted."""
+    places: IntArray
+    """Where their values stand among `terms`."""
+    design: tuple[Matrix, FloatArray | float] | None
+    """A GLM's matrix and offset for these rows, which no refit changes."""
+
+    @classmethod
+    def of(cls, model: Model, table: Table) -> "Predictions":
+        rows = map(str, table.row_numbers.tolist())
+        suffixes = [f":{output}" for output in model.outputs] or [""]
+        terms = tuple(row + suffix for row in rows for suffix in suffixes)
+        incomplete = table.incomplete(model.inputs)
+        kept = np.arange(table.n_rows) if incomplete is None else np.flatnonzero(~incomplete)
+        if len(kept) and (estimable := model.estimable(table.take(kept))) is not None:
+            kept = kept[estimable]
+        if not len(kept):
+            detail = "No row of 'new_data' is complete and can be predicted by this model."
+            raise InputError("no_rows", detail, "new_data")
+        table = table.take(kept)
+        places = (kept[:, None] * len(suffixes) + np.arange(len(suffixes))).ravel()
+        design = (model.matrix(table), model.offset(table)) if type(model) is GlmModel else None
+        return cls(terms, table, places, design)
+
+    def values(self, draw: Draw, model: Model) -> FloatArray:
+        if self.design is None:
+            return self._placed(model.expected(self.table))
+        assert isinstance(model, GlmModel)
+        matrix, offset = self.design
+        return self._placed(model.link.inverse(matrix.matvec(model.known_coefficients) + offset))
+
+    def std_errors(self, draw: Draw, model: Model) -> FloatArray:
+        return self._placed(model.predict(self.table, PredictOptions()).std_error)
+
+    def _placed(self, values: FloatArray) -> FloatArray:
+        placed = np.full(len(self.terms), np.nan)
+        if values.size == len(self.places):
+            placed[self.places] = values.ravel()
+        return placed
