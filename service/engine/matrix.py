@@ -85,21 +85,10 @@ class Matrix:
 
     @cached_property
     def kernel_parts(self) -> kernel.Parts:
-        def doubles(values: FloatArray) -> FloatArray:
-            return (
-                np.require(values, np.float64, "A")
-                if values.dtype != np.float64 or not values.flags.aligned
-                else values
-            )
-
         return tuple(
-            (
-                part.codes.astype(np.int32, copy=False),
-                part.width,
-                part.values if part.values is None else doubles(part.values),
-            )
+            (part.codes.astype(np.int32, copy=False), part.width, kernel.doubles(part.values))
             if isinstance(part, Indicators)
-            else doubles(part)
+            else np.asarray(part, dtype=np.float64)
             for part in self.parts
         )
 
@@ -201,12 +190,12 @@ class Matrix:
 
     def matvec(self, vector: FloatArray) -> FloatArray:
         """Xv. Equal rows give exactly equal results, which BLAS does not promise."""
-        if self.is_small:
-            return np.asarray(np.add.reduce(self._whole.T * vector[:, None], axis=0))
         if kernel.enabled:
             result = np.empty(self.n_rows)
             self.map_spans(lambda span: kernel.predict(self.kernel_parts, span, vector, result))
             return result
+        if self.is_small:
+            return np.asarray(np.add.reduce(self._whole.T * vector[:, None], axis=0))
         result = np.zeros(self.n_rows)
 
         def fill(span: slice) -> None:
@@ -223,11 +212,11 @@ class Matrix:
 
     def transpose_matvec(self, vector: FloatArray) -> FloatArray:
         """Xᵀv."""
-        if self.is_small:
-            return vector @ self._whole
         if kernel.enabled:
             sums = self.map_spans(lambda span: self._kernel_sums(span, vector, None).gradient)
             return np.asarray(sum(sums))
+        if self.is_small:
+            return vector @ self._whole
         result = np.empty(self.n_columns)
         for position, values in self.numeric:
             constant = values.strides == (0,)
@@ -238,15 +227,16 @@ class Matrix:
 
     def sandwich(self, weights: FloatArray | None = None) -> FloatArray:
         """XᵀWX for a diagonal W, whose entries may be negative."""
+        if self.has_kernel_products:
+            sums = self.map_spans(lambda span: self._kernel_sums(span, None, weights).information)
+            return np.asarray(sum(sums))
         diagonal = ones(self.n_rows) if weights is None else weights
         if self.is_small:
             return (self._whole.T * diagonal) @ self._whole
 
         def add_up(span: slice) -> FloatArray:
-            if self.has_kernel_products:
-                return self._kernel_sums(span, None, weights).information
             total = np.zeros((self.n_columns, self.n_columns))
-            for rows in self.blocks(span, len(self.numeric)):
+            for rows in self.blocks(span, min(len(self.numeric), 64)):
                 self.take(rows)._add_sandwich(diagonal[rows], total)
             return total
 

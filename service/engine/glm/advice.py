@@ -102,11 +102,11 @@ def _collinearity(problem: "GlmProblem", solution: Solution) -> Notice | None:
         for index, term in enumerate(design.terms.terms, start=1)
     ]
     groups = np.array(owners)[np.array(design.assign)[kept]]
-    if len(first) < 2:
+    if len(set(groups[groups > 0].tolist())) < 2:
         return None
-    factor = lapack.dgetri(*lapack.dgetrf(solution.root[kept])[:2])[0]
-    inflation = _inflation(factor[:, groups >= 0], groups[groups > 0])
-    worst = {design.labels[group - 1]: value for group, value in inflation.items()}
+    inflation = _inflation(solution.root[kept], groups)
+    labels = design.labels
+    worst = {labels[group - 1]: value for group, value in inflation.items()}
     terms = tuple(label for label, value in worst.items() if value > VARIANCE_INFLATION)
     if not terms:
         return None
@@ -118,19 +118,29 @@ def _collinearity(problem: "GlmProblem", solution: Solution) -> Notice | None:
     return Notice("collinearity", message, terms)
 
 
-def _inflation(factor: FloatArray, groups: IntArray) -> dict[int, float]:
-    """Each group's generalised inflation, per column, from a factor of the information."""
-    width = factor.shape[1]
-    centred = np.triu(lapack.dgeqrf(factor, lwork=64 * width)[0][:width])[1:, 1:]
-    centred /= np.hypot.reduce(centred, axis=0)
-    inverse = lapack.dtrtri(centred)[0] if len(centred) else centred
+def _inflation(root: FloatArray, groups: IntArray) -> dict[int, float]:
+    """Each group's generalised inflation, per column. The intercept is group 0; -1 is left out."""
+    if groups.min() < 0 or np.tril(root, -1).any():
+        factor = lapack.dgetri(*lapack.dgetrf(root)[:2])[0][:, groups >= 0]
+        groups = groups[groups >= 0]
+        factor = np.triu(lapack.dgeqrf(factor, lwork=64 * len(groups))[0][: len(groups)])
+        root = lapack.dtrtri(factor)[0]
+    else:
+        factor = lapack.dtrtri(root)[0]
+    # Without the intercept's row and column, the triangle is that of the centred columns.
+    lengths, groups = np.sqrt(np.einsum("ij,ij->j", factor[1:, 1:], factor[1:, 1:])), groups[1:]
+    centred, inverse = factor[1:, 1:] / lengths, root[1:, 1:] * lengths[:, None]
     single = np.einsum("ij,ij->i", inverse, inverse)
     result = dict(zip(groups.tolist(), single.tolist(), strict=True))
     for group in np.flatnonzero(np.bincount(groups) > 1).tolist():
         own = groups == group
-        logs = sum(
-            np.log(np.abs(lapack.dgeqrf(part)[0].diagonal())).sum()
-            for part in (centred[:, own], inverse[own].T)
-        )
+        logs = _log_volume(centred[:, own]) + _log_volume(inverse[own].T)
         result[group] = math.exp(min(2 * logs / own.sum(), 700))
     return result
+
+
+def _log_volume(columns: FloatArray) -> float:
+    factor, failed = lapack.dpotrf(columns.T @ columns)
+    if failed or factor.diagonal().min() < 1e-4 * factor.diagonal().max():
+        factor = lapack.dgeqrf(columns, lwork=64 * columns.shape[1])[0]
+    return float(np.log(np.abs(factor.diagonal())).sum())

@@ -22,6 +22,12 @@ class Point(NamedTuple):
     sums: Sweep
     observed: bool = False
     """Which information `sums` holds."""
+    root: FloatArray | None = None
+    """Of that information, if it is known already."""
+
+    @property
+    def is_valid(self) -> bool:
+        return self.sums.deviance < math.inf
 
 
 class Outcome(NamedTuple):
@@ -34,11 +40,11 @@ def evaluate(data: Observations, coefficients: FloatArray, observed: bool = Fals
     return Point(coefficients, sweep(data, coefficients, observed), observed)
 
 
-def iterate(data: Observations, point: Point, control: Control, *, watch: bool = True) -> Outcome:
+def iterate(data: Observations, point: Point, control: Control) -> Outcome:
     """Improve a valid `point` until the next step is negligible.
 
     Fisher scoring converges only linearly for a link that is not canonical, and can cycle, so it
-    hands over to Newton-Raphson when it is slow. `watch` stops at the signs of separation.
+    hands over to Newton-Raphson when it is slow.
     """
     can_switch = not data.family.is_canonical(data.link)
     newton = control.newton and can_switch
@@ -57,7 +63,8 @@ def iterate(data: Observations, point: Point, control: Control, *, watch: bool =
         slow = decrement > 1e-3 * previous
         at_noise = decrement >= previous and decrement <= 1e-11 * spread + 1e-21 * size
         converged = decrement <= control.tolerance * spread + 1e-28 * size or at_noise
-        if watch and (converged or (slow and decrement <= 1e-10 * first_deviance / n_rows)):
+        nearly = converged or (slow and decrement <= 1e-10 * first_deviance / n_rows)
+        if control.watch and nearly:
             suspicion = suspect_rows(data, point.coefficients, point.sums, root, decrement)
             converged = converged or suspicion is not None
         if converged or len(trace) >= control.max_iterations:
@@ -74,7 +81,9 @@ def iterate(data: Observations, point: Point, control: Control, *, watch: bool =
 
 
 def _step_root(data: Observations, point: Point) -> tuple[Point, FloatArray]:
-    root = cholesky_root(point.sums.information, STEP_INFLATION_LIMIT)
+    root = point.root
+    if root is None:
+        root = cholesky_root(point.sums.information, STEP_INFLATION_LIMIT)
     if root is not None:
         return point, root
     if point.observed:

@@ -134,9 +134,9 @@ def sweep(
         )
 
     def plain(span: slice) -> Sweep:
-        if matrix.is_small and matrix.n_rows <= BLOCK_CELLS // 4:
+        if matrix.n_rows <= BLOCK_CELLS // 8 and span.stop - span.start == matrix.n_rows:
             return _block_sweep(data, coefficients, observed, information)
-        blocks = (data.take(rows) for rows in matrix.blocks(span, len(matrix.parts) // 4))
+        blocks = (data.take(rows) for rows in matrix.blocks(span, 8))
         return reduce(
             _added, (_block_sweep(b, coefficients, observed, information) for b in blocks)
         )

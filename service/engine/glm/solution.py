@@ -17,6 +17,8 @@ class Control:
     max_iterations: int = 100
     tolerance: float = 1e-15
     """The square of the last step, in standard errors. It is free of the data's units."""
+    watch: bool = True
+    """Stop at the signs of separation."""
     diagnose: bool = True
     """Settle a suspicion of separation by linear programming. If not, such a fit just counts as
     not converged."""

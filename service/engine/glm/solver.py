@@ -1,6 +1,5 @@
 """Maximum likelihood for a GLM given as arrays: from any data to a diagnosed solution."""
 
-import math
 from contextlib import nullcontext
 from dataclasses import replace
 
@@ -19,13 +18,11 @@ from service.engine.glm.linalg import (
     well_conditioned,
 )
 from service.engine.glm.observations import Observations
+from service.engine.glm.pilots import gradient_estimate, is_wide, pilot_rows
 from service.engine.glm.separation import diagnose
 from service.engine.glm.solution import DEFAULT_CONTROL, Control, Solution
 from service.engine.glm.starting import starting_points, working_problem
 from service.engine.threads import single_threaded_blas
-
-PILOT_MIN_ROWS = 40_000
-PILOT_ROWS_PER_COLUMN = 150
 
 
 def solve(
@@ -49,17 +46,16 @@ def solve(
 
 
 def _pilot_estimate(data: Observations, control: Control) -> FloatArray | None:
-    """A fit on a small share of the rows, which saves the first few passes over all of them."""
-    n_rows = data.matrix.n_rows
-    size = max(n_rows // 32, PILOT_ROWS_PER_COLUMN * data.matrix.n_columns)
-    if n_rows < PILOT_MIN_ROWS or size > n_rows // 4:
+    if data.matrix.is_small:
         return None
-    # One row from each stretch, at a place that no period in the data can line up with.
-    index = np.arange(size)
-    rows = ((index + (index * math.sqrt(2)) % 1) * (n_rows / size)).astype(np.int64)
-    rough = replace(control, tolerance=1e-2, diagnose=False, max_iterations=12, newton=False)
+    if is_wide(data):
+        return gradient_estimate(data, control.tolerance)
+    rows = pilot_rows(data.matrix)
+    if rows is None:
+        return None
+    rough = Control(tolerance=1.0, max_iterations=12, watch=False, diagnose=False)
     try:
-        pilot = solve(data.take(rows), None, rough)
+        pilot = solve(data.take(rows), None, replace(rough, limits=control.limits))
     except InputError:
         return None
     return pilot.known_coefficients if pilot.converged and not pilot.boundary else None
@@ -69,11 +65,9 @@ def _solve(data: Observations, start: FloatArray | None, control: Control) -> So
     limit = inflation_limit(data.matrix)
     if start is not None:
         point = evaluate(data, start)
-        if (
-            point.sums.deviance < math.inf
-            and cholesky_root(point.sums.information, limit) is not None
-        ):
-            solution = _from_point(data, data, None, point, control, warm=True)
+        root = cholesky_root(point.sums.information, limit) if point.is_valid else None
+        if root is not None:
+            solution = _from_point(data, data, None, point._replace(root=root), control, warm=True)
             if solution.converged:
                 return solution
             start = None
@@ -137,7 +131,7 @@ def _from_point(
             solution = replace(solution, converged=False)
         elif suspicion is not None and not infinite:
             resumed = evaluate(turned, solution.coefficients)
-            rest = iterate(turned, resumed, control, watch=False).solution
+            rest = iterate(turned, resumed, replace(control, watch=False)).solution
             solution = replace(rest, trace=solution.trace + rest.trace)
     if infinite:
         solution = replace(solution, infinite=infinite)

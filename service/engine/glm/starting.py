@@ -41,9 +41,9 @@ def starting_points(data: Observations, regression: FloatArray) -> list[Point]:
     root = weighted_root(data.matrix, None)
     constant = evaluate(data, root @ (data.matrix.transpose_matvec(target) @ root))
     points = sorted((point, constant), key=lambda candidate: candidate.sums.deviance)
-    if points[0].sums.deviance == math.inf:
+    if not points[0].is_valid:
         points = [evaluate(data, _interior_point(data, root, level))]
-    points = [point for point in points if point.sums.deviance < math.inf]
+    points = [point for point in points if point.is_valid]
     if not points:
         raise InputError(
             "no_valid_fit",

@@ -69,9 +69,9 @@ def sums(
         parts,
         span.start,
         span.stop,
-        _doubles(response),
-        _doubles(weights),
-        _doubles(offset),
+        doubles(response),
+        doubles(weights),
+        doubles(offset),
         None if coefficients is None else np.ascontiguousarray(coefficients, dtype=np.float64),
         gradient,
         products if information else None,
@@ -85,5 +85,5 @@ def predict(parts: Parts, span: slice, coefficients: FloatArray, out: FloatArray
     _native.run(Kind.PREDICT, parts, span.start, span.stop, None, None, None, vector, out, None)
 
 
-def _doubles(values: FloatArray | None) -> FloatArray | None:
+def doubles(values: FloatArray | None) -> FloatArray | None:
     return None if values is None else np.asarray(values, dtype=np.float64)

@@ -1,0 +1,138 @@
+"""Blocks, integer codes, the compiled kernel and pilot fits, each against its plain twin."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from service.engine import kernel, threads
+from service.engine.glm import solver
+from service.engine.glm.families import get_family
+from service.engine.glm.links import LINKS
+from service.engine.glm.observations import Observations, sweep
+from service.engine.matrix import Indicators, Matrix, ones
+
+MODELS = [("binomial", "logit"), ("poisson", "log"), ("gamma", "log")]
+
+
+def mixed_matrix(random, rows):
+    def factor(width, values=None):
+        return Indicators(random.integers(width + 1, size=rows, dtype=np.int32), width, values)
+
+    numbers = random.normal(size=(7, rows))
+    strided = random.normal(size=2 * rows)[::2]
+    parts = [
+        ones(rows),
+        numbers[0],
+        factor(4),
+        strided,
+        factor(9, numbers[1]),
+        *numbers[2:],
+        factor(2),
+    ]
+    return Matrix(rows, parts)
+
+
+def observations(random, matrix, name, link, spread=0.2):
+    eta = matrix.matvec(random.normal(size=matrix.n_columns) * spread)
+    mean, rows = LINKS[link].inverse(eta), matrix.n_rows
+    response = {
+        "binomial": lambda: random.binomial(3, mean) / 3,
+        "poisson": lambda: random.poisson(mean) * 1.0,
+        "gamma": lambda: random.gamma(2, mean / 2),
+    }[name]()
+    weights, offset = random.uniform(0.5, 2, rows), random.normal(size=rows) / 10
+    return Observations(matrix, response, get_family(name), LINKS[link], weights, offset)
+
+
+@pytest.mark.usefixtures("either_path")
+@pytest.mark.parametrize("rows", [1, 7, 258, 100_003])
+def test_products_equal_the_dense_ones(rows):
+    random = np.random.default_rng(rows)
+    matrix = mixed_matrix(random, rows)
+    dense = matrix.dense()
+    vector, weights = random.normal(size=matrix.n_columns), random.normal(size=rows)
+    root = random.normal(size=(matrix.n_columns, 3))
+    close = {"rtol": 1e-10, "atol": 1e-9}
+    assert_allclose(matrix.matvec(vector), dense @ vector, **close)
+    assert_allclose(matrix.transpose_matvec(weights), weights @ dense, **close)
+    assert_allclose(matrix.sandwich(weights), dense.T * weights @ dense, **close)
+    assert_allclose(matrix.sandwich(), dense.T @ dense, **close)
+    assert_allclose(matrix.row_squares(root), ((dense @ root) ** 2).sum(axis=1), **close)
+    assert_array_equal(matrix.select([0, 3, 5, 8, 20]).dense(), dense[:, [0, 3, 5, 8, 20]])
+
+
+@pytest.mark.usefixtures("either_path")
+def test_equal_rows_give_equal_predictions():
+    random = np.random.default_rng(0)
+    matrix = mixed_matrix(random, 5).take(np.arange(1003) % 5)
+    assert len(set(matrix.matvec(random.normal(size=matrix.n_columns)))) == 5
+
+
+@pytest.mark.usefixtures("compiled")
+@pytest.mark.parametrize(("name", "link"), MODELS)
+@pytest.mark.parametrize(("rows", "reach"), [(3, 0.3), (1001, 0.3), (1001, 12), (90_001, 0.3)])
+@pytest.mark.parametrize("observed", [False, True])
+def test_the_kernel_sweeps_as_numpy_does(monkeypatch, name, link, rows, reach, observed):
+    random = np.random.default_rng(rows)
+    data = observations(random, mixed_matrix(random, rows), name, link)
+    coefficients = random.normal(size=data.matrix.n_columns) * reach
+    fast = sweep(data, coefficients, observed)
+    monkeypatch.setattr(kernel, "enabled", False)
+    plain = sweep(data, coefficients, observed)
+    for got, expected in zip(fast, plain, strict=True):
+        assert_allclose(got, expected, 1e-11, 1e-13 * np.abs(expected).max())
+
+
+@pytest.mark.usefixtures("compiled")
+@pytest.mark.parametrize(("name", "link"), MODELS)
+@pytest.mark.parametrize("eta", [np.nan, np.inf, -np.inf])
+def test_the_kernel_never_accepts_an_undefined_step(name, link, eta):
+    data = Observations(
+        Matrix(1, [np.array([eta])]), np.array([0.5]), get_family(name), LINKS[link]
+    )
+    with np.errstate(all="ignore"):
+        assert sweep(data, np.ones(1)).deviance == np.inf
+
+
+@pytest.mark.usefixtures("compiled")
+def test_the_kernel_refuses_arrays_that_are_too_short():
+    with pytest.raises(TypeError, match="expected a vector of 4 items"):
+        Matrix(4, [np.ones(3)]).matvec(np.ones(1))
+
+
+@pytest.mark.parametrize(("name", "link"), MODELS)
+@pytest.mark.parametrize("shape", ["long", "wide", "ill-conditioned", "wide and ill-conditioned"])
+def test_shortcuts_do_not_change_a_large_fit(monkeypatch, name, link, shape):
+    random = np.random.default_rng(4)
+    if "wide" in shape:
+        matrix = Matrix(1500, [ones(1500), *random.normal(size=(100, 1500))])
+    else:
+        matrix = mixed_matrix(random, 45_000)
+    data = observations(random, matrix, name, link, 0.05)
+    if "ill" in shape:
+        clock = 1.7e9 + 3600 * random.normal(size=matrix.n_rows)
+        data = replace(data, matrix=matrix.beside(Matrix(matrix.n_rows, [clock])))
+    fast = solver.solve(data)
+    monkeypatch.setattr(kernel, "enabled", False)
+    monkeypatch.setattr(solver, "_pilot_estimate", lambda *_: None)
+    plain = solver.solve(replace(data, matrix=Matrix.from_dense(data.matrix.dense())))
+    errors = np.linalg.norm(plain.root, axis=1)
+    assert fast.converged
+    assert_allclose(fast.coefficients / errors, plain.coefficients / errors, atol=1e-7)
+    assert_allclose(np.linalg.norm(fast.root, axis=1), errors, 1e-7)
+    assert fast.deviance == pytest.approx(plain.deviance, rel=1e-11)
+
+
+def test_a_fit_does_not_depend_on_the_number_of_threads():
+    random = np.random.default_rng(6)
+    data = observations(random, mixed_matrix(random, 100_000), "binomial", "logit")
+    before, results = threads.thread_count(), []
+    try:
+        for count in (1, 3):
+            threads.set_thread_count(count)
+            results.append(solver.solve(data).coefficients)
+    finally:
+        threads.set_thread_count(before)
+    assert_array_equal(*results)
