@@ -18,8 +18,10 @@ MAX_TOTAL = 10**9 - 1
 MAX_DRAWS = 50_000_000
 """Cells times replicates of a simulation."""
 _MAX_ENUMERATED_TOTAL = 1_000_000
-_MAX_STORED = 12_000_000
+_MAX_STORED = 5_000_000
 """Numbers that one step of the enumeration may hold."""
+_MAX_MERGED = 8_000_000
+"""Paths that all its steps together may form."""
 _MAX_STREAMED = 200_000_000
 """Numbers that its last step may read, a block at a time."""
 _BLOCK = 2**17
@@ -129,15 +131,7 @@ def _enumerate(table: IntArray) -> float:
     threshold = log_factorial[table].sum() - _TIE
     log_factorial[-1] = np.inf  # a negative cell is looked up here
 
-    paths = _Paths(rows[None], np.zeros(1, np.int64), np.zeros(1), np.ones(1))
-    work = 0
-    while len(columns) > 2:
-        fillings = _fillings(columns[0], paths.nodes.max(axis=0))
-        work += len(paths.node) * fillings.size + 2000
-        if work > _MAX_STORED:
-            break
-        paths = _extend(paths, fillings, log_factorial)
-        del columns[0]
+    paths, columns = _first_columns(rows, columns, log_factorial)
     used, rarity = _endings(columns[:-1], paths.nodes, log_factorial)
 
     p_value, size = 0.0, max(1, _BLOCK // len(used))
@@ -170,24 +164,57 @@ def _fillings(total: int, caps: IntArray) -> IntArray:
     return filled
 
 
-def _extend(paths: _Paths, fillings: IntArray, log_factorial: FloatArray) -> _Paths:
-    """The paths after one more column."""
-    fits = np.asarray((paths.nodes[:, None] >= fillings).all(axis=2))
+def _first_columns(
+    rows: IntArray, columns: list[int], log_factorial: FloatArray
+) -> tuple[_Paths, list[int]]:
+    """The paths through as many columns as it pays to merge, and the columns that are left."""
+    paths = _Paths(rows[None], np.zeros(1, np.int64), np.zeros(1), np.ones(1))
+    work = 0
+    while len(columns) > 2:
+        fillings = _fillings(columns[0], paths.nodes.max(axis=0))
+        if len(paths.nodes) * fillings.size > _MAX_STORED:
+            break
+        fits = np.asarray((paths.nodes[:, None] >= fillings).all(axis=2))
+        pairs = int(fits.sum(axis=1)[paths.node].sum())
+        work += pairs + fits.size * len(rows) // 10 + 2000
+        totals = np.array(columns[:-1])
+        ways = special.binom(totals + len(rows) - 1, totals)
+        endings = len(rows) * math.exp(min(np.log(ways).sum(), 100))
+        # Merging a path takes about as long as streaming 25 numbers.
+        if work > _MAX_MERGED or (endings < _MAX_STORED and endings * len(fits) < 25 * pairs):
+            break
+        paths, columns = _extend(paths, fillings, fits, log_factorial), columns[1:]
+    return paths, columns
+
+
+def _extend(
+    paths: _Paths, fillings: IntArray, fits: BoolArray, log_factorial: FloatArray
+) -> _Paths:
+    """The paths after one more column. `fits` says which fillings each node has room for."""
     source, filling = np.nonzero(fits)
     left = np.sort(paths.nodes[source] - fillings[filling], axis=1)
     order, starts = _group(left.T)
     target = np.zeros(fits.shape, np.int64)
     target[source[order], filling[order]] = np.cumsum(starts) - 1
-    nodes = left[order[starts]]
+    added, size = log_factorial[fillings].sum(axis=1), 1 + 4 * _BLOCK // len(fillings)
+    blocks = []
+    for start in range(0, len(paths.node), size):
+        path, filling = np.nonzero(fits[paths.node[start : start + size]])
+        path += start
+        rarity = paths.rarity[path] + added[filling]
+        blocks.append(_merged(target[paths.node[path], filling], rarity, paths.count[path]))
+    return _Paths(left[order[starts]], *_merged(*map(np.concatenate, zip(*blocks, strict=True))))
 
-    path, filling = np.nonzero(fits[paths.node])
-    node = target[paths.node[path], filling]
-    rarity = paths.rarity[path] + log_factorial[fillings].sum(axis=1)[filling]
+
+def _merged(
+    node: IntArray, rarity: FloatArray, count: FloatArray
+) -> tuple[IntArray, FloatArray, FloatArray]:
+    """One path for all those that have the same node and rarity."""
     order, starts = _group(np.array([node, np.rint(rarity * 1e9)], dtype=np.int64))
-    count = np.add.reduceat(paths.count[path[order]], np.flatnonzero(starts))
+    count = np.add.reduceat(count[order], np.flatnonzero(starts))
     if count.max() > 1e280:
         raise _TooLargeError
-    return _Paths(nodes, node[order[starts]], rarity[order[starts]], count)
+    return node[order[starts]], rarity[order[starts]], count
 
 
 def _group(keys: IntArray) -> tuple[IntArray, BoolArray]:

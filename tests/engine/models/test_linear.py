@@ -3,6 +3,9 @@
 import numpy as np
 import pytest
 
+from service.analyses.core.catalogue import Call, analyses
+from service.engine.model import PredictOptions
+from service.store.codec import decode, encode
 from tests.support import analyse, codes, column, reference, refusal
 
 REFERENCE = reference("linear_models")
@@ -94,3 +97,14 @@ def test_too_few_rows_are_refused(model):
 def test_frequency_weights_are_refused_where_rows_have_a_place(name):
     model = {**MODELS[name], "formula": "y ~ x", "frequency_weights": "t"}
     assert refusal("fit", data=DATA, model=model).field == "model.frequency_weights"
+
+
+@each_model
+def test_a_stored_model_predicts_as_the_fitted_one(model):
+    body = {"data": DATA, "model": {**model, "formula": "holed ~ poly(x, 2) + z"}}
+    context = Call(analyses()["fit"], body).context
+    stored, table = decode(encode(context.model)), context.problem.sample.table
+    found, expected = (one.predict(table, PredictOptions()) for one in (stored, context.model))
+    np.testing.assert_array_equal(found.conf_low, expected.conf_low)
+    assert stored.details == context.model.details
+    assert stored.assess(table).deviance.mean() < np.var(DATA["y"])

@@ -48,7 +48,9 @@ def test_thinning_the_rows_agrees_with_using_them_all(kind):
     case = (*draw(kind, 12_000, np.random.default_rng(2)), 0.7)
     thinned, whole = interior.approximate(*case), interior.frisch_newton(*case)
     assert loss(*case, thinned) == pytest.approx(loss(*case, whole), rel=1e-8, abs=1e-6)
-    assert vertex.solve(*case).optimal
+    exact = vertex.solve(*case)
+    assert exact.optimal
+    assert loss(*case, exact.coefficients) <= loss(*case, whole) + 1e-8
 
 
 def test_how_far_out_an_outlier_lies_does_not_matter():

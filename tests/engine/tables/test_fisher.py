@@ -15,7 +15,7 @@ def test_exact_p_value_matches_r(case):
 
 def test_where_the_halves_meet_does_not_matter(monkeypatch):
     case = next(case for case in CASES if np.shape(case["table"]) == (2, 9))
-    monkeypatch.setattr(fisher, "_MAX_STORED", 10_000)
+    monkeypatch.setattr(fisher, "_MAX_MERGED", 7_000)
     monkeypatch.setattr(fisher, "_BLOCK", 64)
     assert fisher.exact_p_value(np.array(case["table"])) == pytest.approx(case["p_value"])
 
