@@ -6,6 +6,7 @@ so only its class and where it arose are written.
 
 import logging
 import sys
+import threading
 import traceback
 import warnings
 from contextvars import ContextVar
@@ -46,9 +47,10 @@ def _class_name(value: object) -> str:
 
 
 def _template(record: logging.LogRecord) -> str:
-    """The first line of a library's message, without its arguments."""
-    text = record.msg if isinstance(record.msg, str) else _class_name(record.msg)
-    return text.partition("\n")[0][:200]
+    """A library's message without its arguments. One that has none may hold them already."""
+    if isinstance(record.msg, str) and (record.args or record.name.startswith("uvicorn")):
+        return record.msg.partition("\n")[0][:200]
+    return f"message withheld, from {record.filename}:{record.lineno}"
 
 
 def _chain(error: BaseException | None) -> list[dict[str, Any]]:
@@ -67,12 +69,17 @@ def _log_warning(_message: object, category: type, filename: str, line: int, *_:
     logging.getLogger(__name__).warning("%s at %s:%d", category.__name__, filename, line)
 
 
+def _log_uncaught(report: Any) -> None:
+    logging.getLogger(__name__).error("uncaught exception", exc_info=report.exc_value)
+
+
 def configure(level: str) -> None:
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(JsonFormatter())
     logging.basicConfig(level=max(logging.WARNING, _number(level)), handlers=[handler], force=True)
     logging.getLogger("service").setLevel(_number(level))
     warnings.showwarning = _log_warning  # type: ignore[assignment]
+    threading.excepthook = sys.unraisablehook = _log_uncaught
 
 
 def _number(level: str) -> int:

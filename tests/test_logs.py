@@ -27,5 +27,6 @@ def test_an_exception_is_logged_by_class_and_place_without_its_message():
 def test_other_libraries_arguments_and_tracebacks_are_left_out():
     assert json.loads(written("sqlalchemy", "bound %r", "secret"))["message"] == "bound %r"
     assert "secret" not in written("uvicorn.error", "Traceback:\nValueError: secret")
+    assert "secret" not in written("asyncio", "Exception in callback f('secret')")
     assert "secret" not in written("distributed", ValueError("secret"))
     assert json.loads(written("service.jobs", "took %d", 3))["message"] == "took 3"

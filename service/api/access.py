@@ -57,8 +57,8 @@ class Access:
         name = _host_name(headers.get("host", ""))
         if self._any_host or name in self._hosts or _cannot_be_rebound(name):
             return
-        # Containers call each other by a bare name, which no public site can have.
-        if self._waived and "." not in name:
+        # With the waiver, proxies and other containers call it by names that it cannot know.
+        if self._waived and not self._hosts and not _may_be_rebound_page(name, headers):
             return
         detail = (
             "A service without keys answers only to its own names. Add the name in this request's "
@@ -87,6 +87,12 @@ class Access:
         # A page cannot add X-Forwarded-Host without a preflight, which is refused.
         own = (headers.get("host"), headers.get("x-forwarded-host"))
         return origin.partition("://")[2] in own and "://" in origin
+
+
+def _may_be_rebound_page(name: str, headers: Headers) -> bool:
+    """A browser, at a public name, on plain HTTP (it sends Sec-Fetch-Site only over TLS)."""
+    browser = "origin" in headers or headers.get("user-agent", "").startswith("Mozilla/")
+    return browser and "." in name and "sec-fetch-site" not in headers
 
 
 def _host_name(host: str) -> str:

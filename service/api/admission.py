@@ -26,6 +26,7 @@ _LEAST_PARSING_FACTOR = 4
 _MOST_PARSING_FACTOR = 16
 # Requests this small are bounded by their number alone, so that they never wait behind large ones.
 _SMALL_BYTES = 2**16
+_IO_THREADS = 12
 
 
 def _queue_full() -> HttpError:
@@ -159,6 +160,7 @@ class Admission:
         self._slots = settings.concurrent_fits
         self._settings = settings
         self._threads = ThreadPoolExecutor(self._slots, thread_name_prefix="glm-compute")
+        self._io_threads = ThreadPoolExecutor(_IO_THREADS, thread_name_prefix="glm-io")
 
     async def run(self, work: Callable[[], T], body_bytes: int = 0) -> T:
         """`work()` on one of the computing threads, once it is this request's turn."""
@@ -187,6 +189,11 @@ class Admission:
             # A failed task holds its exception, whose traceback holds this frame and all the data.
             del task, timer
 
+    async def wait_for(self, work: Callable[[], T]) -> T:
+        """`work()` on threads of their own, so that a database that hangs holds up nothing else."""
+        context = contextvars.copy_context()
+        return await asyncio.wrap_future(self._io_threads.submit(context.run, work))
+
     def _metered(self, work: Callable[[], T], body_bytes: int) -> T:
         _budget.set(self.memory)
         try:
@@ -196,4 +203,5 @@ class Admission:
             self.memory.release(threading.get_ident())
 
     def close(self) -> None:
-        self._threads.shutdown(wait=False, cancel_futures=True)
+        for threads in (self._threads, self._io_threads):
+            threads.shutdown(wait=False, cancel_futures=True)

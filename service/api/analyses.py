@@ -20,6 +20,7 @@ from service.api.routing import Router
 router = Router("Analyses")
 
 _TINY_BYTES = 2048
+_INSTANT_PRODUCTS = 10**6
 _INSTANT_FIELDS = {"model_id", "new_data", "scale", "level"}
 
 
@@ -53,13 +54,14 @@ def _declare(analysis: Analysis[Any]) -> None:
 def _is_instant(call: Call, exchange: Exchange) -> bool:
     """Whether a prediction is less work than handing it to a thread: a few new rows, from a GLM
     that is in memory, with no option that would read its data."""
-    model_id = call.request.option("model_id")
+    model_id, rows = call.request.option("model_id"), call.request.option("new_data")
     return (
         model_id is not None
-        and call.request.option("new_data") is not None
+        and rows is not None
         and call.request.model_fields_set <= _INSTANT_FIELDS
         and exchange.store.library(exchange.owner).at_hand(model_id)
         and call.context.spec.type == "glm"
+        and rows.n_rows * len(call.context.model.coefficients) ** 2 <= _INSTANT_PRODUCTS
     )
 
 

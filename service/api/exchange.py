@@ -1,6 +1,5 @@
 """One request, with all that a handler needs to answer it."""
 
-import asyncio
 from collections.abc import Callable
 from typing import Annotated, Any, ParamSpec, TypeVar
 
@@ -48,7 +47,7 @@ class Exchange:
         return str(self.request.path_params[name])
 
     def query(self, kind: type[Q]) -> Q:
-        """The query parameters, validated. A field that is a list or a dict gets no help here."""
+        """The query parameters, validated. Each is given once, so none can be a list."""
         given = self.request.query_params
         for name in given:
             if len(given.getlist(name)) > 1:
@@ -81,7 +80,7 @@ class Exchange:
 
     async def io(self, work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Run a short call that blocks, such as a query. It does not wait behind fits."""
-        return await asyncio.to_thread(work, *args, **kwargs)
+        return await self.state.admission.wait_for(lambda: work(*args, **kwargs))
 
     @property
     def environment(self) -> Environment:

@@ -12,26 +12,27 @@ _UPGRADE = re.compile(rb"\r\nupgrade:[^\r\n]*(?=\r\n)", re.IGNORECASE)
 
 
 class GuardedProtocol(HttpToolsProtocol):
-    _in_body = False
+    _in_message = False
     _head_bytes = 0
 
     def data_received(self, data: bytes) -> None:
-        if self._in_body:
-            super().data_received(data)
-            return
         self._head_bytes += len(data)
-        super().data_received(_without_upgrade(data))
-        # The parser itself would collect a URL or a header for as long as it kept coming.
+        super().data_received(data if self._in_message else _without_upgrade(data))
+        # The parser itself would collect a URL, a header or a trailer without end.
         if self._head_bytes > _MOST_HEAD_BYTES and not self.transport.is_closing():
             detail = f"The URL and headers are longer than {_MOST_HEAD_BYTES:,} bytes."
             self._refuse(431, "head_too_large", detail)
 
-    def on_headers_complete(self) -> None:
-        self._in_body, self._head_bytes = True, 0
-        super().on_headers_complete()
+    def on_message_begin(self) -> None:
+        self._in_message = True
+        super().on_message_begin()
+
+    def on_body(self, body: bytes) -> None:
+        self._head_bytes = 0
+        super().on_body(body)
 
     def on_message_complete(self) -> None:
-        self._in_body = False
+        self._in_message, self._head_bytes = False, 0
         super().on_message_complete()
 
     def send_400_response(self, msg: str) -> None:

@@ -79,7 +79,7 @@ class Router:
         """Declare a handler. `options` are fields of `Operation`."""
 
         def declare(handler: H) -> H:
-            defaults = {"tag": self.tag, "description": inspect.getdoc(handler) or ""}
+            options.setdefault("description", inspect.getdoc(handler) or "")
             self.operations.append(
                 Operation(
                     method=method,
@@ -87,7 +87,8 @@ class Router:
                     operation_id=operation_id,
                     summary=summary,
                     handler=handler,
-                    **(defaults | options),
+                    tag=self.tag,
+                    **options,
                 )
             )
             return handler

@@ -20,7 +20,8 @@ import uvicorn
 from starlette.types import ASGIApp
 from uvicorn.supervisors import Multiprocess
 
-from service.cli.startup import load_settings, prepare_process, refuse
+from service import logs
+from service.cli.startup import load_settings, refuse, size_threads
 from service.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -36,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     settings = load_settings(host=arguments.host, port=arguments.port, workers=arguments.workers)
     listener = _listen(settings)
-    prepare_process(settings)
+    size_threads(settings)
     host, port = listener.getsockname()[:2]
     host = f"[{host}]" if ":" in host else host
     log.info("listening", extra={"url": f"http://{host}:{port}{settings.path_prefix}"})
@@ -78,7 +79,8 @@ def run(arguments: argparse.Namespace) -> int:
 def application() -> ASGIApp:
     """The application of one server process."""
     settings = Settings()
-    prepare_process(settings)
+    logs.configure(settings.log_level)
+    size_threads(settings)
     if (parent := multiprocessing.parent_process()) is not None:
         threading.Thread(target=_stop_after, args=(parent,), daemon=True).start()
 
@@ -137,7 +139,9 @@ def _listen(settings: Settings) -> socket.socket:
         family, _, protocol, _, address = min(found, key=lambda item: item[0] != socket.AF_INET)
         if reason := refusal_to_serve(settings, str(address[0])):
             refuse(reason)
-        listener = socket.create_server(address, family=family, backlog=2048)
+        listener = socket.create_server(
+            address, family=family, backlog=2048, dualstack_ipv6=address[0] == "::"
+        )
     except OSError as error:
         refuse(f"cannot listen on {settings.host}:{settings.port}: {error.strerror}.")
     listener.setsockopt(protocol, socket.TCP_NODELAY, 1)

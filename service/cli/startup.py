@@ -1,5 +1,6 @@
 """What the long-running commands do first."""
 
+import logging
 import os
 import sys
 from typing import Any, NoReturn
@@ -7,7 +8,10 @@ from typing import Any, NoReturn
 from pydantic import ValidationError
 
 from service import logs
+from service.engine.errors import suggestion
 from service.settings import Settings
+
+log = logging.getLogger(__name__)
 
 
 def refuse(reason: str) -> NoReturn:
@@ -22,7 +26,7 @@ def load_settings(**flags: Any) -> Settings:
         {f"GLM_{name.upper()}": str(value) for name, value in flags.items() if value is not None}
     )
     try:
-        return Settings()
+        settings = Settings()
     except ValidationError as error:
         refuse(
             "; ".join(
@@ -30,11 +34,21 @@ def load_settings(**flags: Any) -> Settings:
                 for item in error.errors()
             )
         )
-
-
-def prepare_process(settings: Settings) -> None:
-    """Set up logs and threads. It has to run before NumPy is imported."""
     logs.configure(settings.log_level)
+    _warn_of_unknown_variables()
+    return settings
+
+
+def _warn_of_unknown_variables() -> None:
+    """A misspelt name would silently leave a limit or the keys unset."""
+    known = [f"GLM_{name.upper()}" for name in Settings.model_fields]
+    for name in os.environ:
+        if name.startswith("GLM_") and name not in known:
+            log.warning("%s is not a setting. %s", name, suggestion(name, known))
+
+
+def size_threads(settings: Settings) -> None:
+    """Size the threads. It has to run before NumPy is imported."""
     # The engine shares blocks of rows among its own threads, which BLAS's would only fight.
     for library in ("OPENBLAS", "MKL", "OMP"):
         os.environ[f"{library}_NUM_THREADS"] = "1"

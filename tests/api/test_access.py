@@ -12,6 +12,8 @@ from tests.server import assert_problem, in_process
 
 DASHBOARD = "https://dashboard.example"
 FOREIGN = "https://foreign.example"
+WAIVED = {"allow_unauthenticated": True}
+BROWSER = {"user-agent": "Mozilla/5.0"}
 
 
 def bearer(key):
@@ -100,10 +102,14 @@ def test_a_foreign_page_can_neither_write_to_nor_read_a_keyless_service(client):
         ({}, {"sec-fetch-site": "same-site"}, "forbidden_origin"),
         ({}, {"host": "localhost.foreign.example"}, "forbidden_host"),
         ({}, {"host": "api:8000"}, "forbidden_host"),
-        ({"allow_unauthenticated": True}, {"host": "api:8000"}, None),
-        ({"allow_unauthenticated": True}, {"host": "192.0.2.7:8000"}, None),
-        ({"allow_unauthenticated": True}, {"host": "foreign.example"}, "forbidden_host"),
-        ({"allow_unauthenticated": True}, {"origin": FOREIGN}, "forbidden_origin"),
+        (WAIVED, {"host": "api:8000"}, None),
+        (WAIVED, {"host": "192.0.2.7:8000"}, None),
+        (WAIVED, {"host": "glm.default.svc"}, None),
+        (WAIVED, {"host": "glm.example", **BROWSER, "sec-fetch-site": "same-origin"}, None),
+        (WAIVED, {"host": "foreign.example", **BROWSER}, "forbidden_host"),
+        (WAIVED, {"host": "foreign.example", "origin": "http://foreign.example"}, "forbidden_host"),
+        (WAIVED | {"allowed_hosts": "glm.example"}, {"host": "other.example"}, "forbidden_host"),
+        (WAIVED, {"origin": FOREIGN}, "forbidden_origin"),
         ({"allowed_hosts": "GLM.example"}, {"host": "glm.example:443"}, None),
         ({"allowed_hosts": "*"}, {"host": "glm.example"}, None),
         ({"cors_origins": DASHBOARD}, {"origin": DASHBOARD, "sec-fetch-site": "cross-site"}, None),

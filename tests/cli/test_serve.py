@@ -66,7 +66,15 @@ def test_it_says_why_it_does_not_start(tmp_path):
     assert "GLM_API_KEYS" in refused(tmp_path, "--port", "0", cors_origins="*")
     assert "GLM_MAX_ROWS" in refused(tmp_path, "--port", "0", max_rows="many")
     with socket.create_server(("127.0.0.1", 0)) as taken:
-        assert "cannot listen" in refused(tmp_path, "--port", str(taken.getsockname()[1]))
+        said = refused(tmp_path, "--port", str(taken.getsockname()[1]), api_key="secret")
+    assert "cannot listen" in said
+    assert "Did you mean 'GLM_API_KEYS'?" in said
+    assert "secret" not in said
+
+
+def test_the_threads_are_sized_before_numpy_is_loaded():
+    script = "import sys, service.cli.serve, service.cli.worker; sys.exit('numpy' in sys.modules)"
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=ROOT)
 
 
 def test_starting_imports_nothing_that_the_first_answer_does_not_need():
