@@ -11,7 +11,7 @@ from service.engine.arrays import IntArray
 from service.engine.design import Design, Formula
 from service.engine.errors import Notice, listing
 from service.engine.glm.problem import GlmProblem
-from service.engine.limits import Limits
+from service.engine.limits import DEFAULT_LIMITS, Limits
 from service.engine.model import Model, Problem, unsupported
 
 TableType = Literal["I", "II", "III"]
@@ -33,8 +33,8 @@ class ModelTerm:
         return self.part == other.part and other.variables < self.variables
 
 
-def formula_of(problem: Problem, limits: Limits) -> Formula:
-    return problem.spec.parse(tuple(problem.sample.table.columns), limits)
+def formula_of(problem: Problem, limits: Limits = DEFAULT_LIMITS) -> Formula:
+    return problem.spec.parse(problem.sample.table.names, limits)
 
 
 def designs_of(problem: Problem, limits: Limits) -> list[Design]:

@@ -1,0 +1,94 @@
+"""Marginal effects, odds and rate ratios, and effective doses."""
+
+from typing import Annotated, Any, NotRequired
+
+import numpy as np
+from pydantic import Field, StrictBool, StrictFloat, StrictStr
+from typing_extensions import TypedDict
+
+from service.analyses.core.context import Context
+from service.analyses.core.declaration import Analysis
+from service.analyses.core.examples import CHALLENGER_FIT
+from service.analyses.core.requests import Level, Options, WaldRequest
+from service.analyses.core.results import Result, caveats
+from service.engine.glm.problem import GlmProblem
+from service.engine.inference.effects import EffectQuery, effect_function
+from service.engine.inference.effects.base import EffectKind
+
+
+class EffectOptions(Options):
+    kind: EffectKind = "marginal"
+    """`marginal`: the change in the mean, averaged over the rows. `ratio`: the odds, rate or hazard
+    ratio. `effective_dose`: where the event's probability reaches each of `probabilities`."""
+    term: str | None = None
+    """One column, in place of all. For a dose also its variable: `log(dose)` gives that scale."""
+    change: float | Annotated[dict[str, float], Field(min_length=1)] | None = None
+    """For `ratio`: by how many units a numeric column changes (1), or that for chosen columns."""
+    at: dict[str, StrictBool | StrictFloat | StrictStr] = Field(default_factory=dict)
+    """Values to hold columns at. A ratio or dose needs those that it depends on."""
+    probabilities: Annotated[list[Level], Field(min_length=1, max_length=1000)] | None = None
+    """For `effective_dose`; 0.5 by default."""
+
+    def query(self) -> EffectQuery:
+        probabilities = None if self.probabilities is None else tuple(self.probabilities)
+        return EffectQuery(self.kind, self.term, self.change, self.at, probabilities)
+
+
+class EffectsRequest(EffectOptions, WaldRequest):
+    pass
+
+
+class EffectRow(TypedDict):
+    term: str
+    """A numeric column, or a column and its level; after `output:` if the model has several."""
+    estimate: float
+    std_error: float
+    """By the delta method, on the scale of the estimate."""
+    conf_low: float
+    conf_high: float
+    statistic: NotRequired[float]
+    """Wald's z or t for no effect."""
+    p_value: NotRequired[float]
+    change: NotRequired[float]
+    """The units that a ratio is for; null for a level."""
+    probability: NotRequired[float]
+    fieller_low: NotRequired[float]
+    """Null when the slope does not differ from 0, so that the limits are unbounded."""
+    fieller_high: NotRequired[float]
+
+
+class EffectsResult(Result):
+    effects: list[EffectRow]
+    kind: EffectKind
+
+
+def check(request: EffectsRequest, context: Context) -> float:
+    problem = context.problem
+    request.query().check(problem)
+    if request.kind != "marginal":
+        return problem.seconds()
+    width = sum(matrix.n_columns for matrix in problem.predictors) or 10
+    passes = 0.3 if isinstance(problem, GlmProblem) else 0.1 * width
+    return problem.seconds() * (1 + width * passes)
+
+
+def run(request: EffectsRequest, context: Context) -> EffectsResult:
+    model = context.wald_model
+    with np.errstate(all="ignore"):
+        effects = effect_function(context.problem, model, request.query()).report(request.level)
+    rows: list[Any] = [
+        {"term": term} | {name: float(values[index]) for name, values in effects.columns.items()}
+        for index, term in enumerate(effects.terms)
+    ]
+    return EffectsResult(effects=rows, kind=request.kind, warnings=caveats(effects.notices))
+
+
+ANALYSIS = Analysis(
+    name="effects",
+    summary="Marginal effects, ratios and effective doses",
+    request=EffectsRequest,
+    result=EffectsResult,
+    run=run,
+    check=check,
+    example={**CHALLENGER_FIT, "kind": "ratio", "change": -10},
+)

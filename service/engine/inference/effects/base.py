@@ -1,0 +1,121 @@
+"""What is asked for, and what every kind of effect provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from service.engine.arrays import FloatArray
+from service.engine.distributions import critical_value, two_sided_p
+from service.engine.errors import InputError, Notice, listing
+from service.engine.glm.problem import GlmProblem
+from service.engine.inference.effects.settings import Value
+from service.engine.model import Model, Problem, unsupported
+
+EffectKind = Literal["marginal", "ratio", "effective_dose"]
+RATIO_LINKS = ("logit", "log", "cloglog")
+
+
+@dataclass(frozen=True)
+class EffectQuery:
+    kind: EffectKind = "marginal"
+    term: str | None = None
+    change: float | Mapping[str, float] | None = None
+    at: Mapping[str, Value] = field(default_factory=dict)
+    probabilities: tuple[float, ...] | None = None
+
+    def check(self, problem: Problem) -> None:
+        """Refuse what does not apply to the kind or to the model, without a fit."""
+        for name, kind in (("change", "ratio"), ("probabilities", "effective_dose")):
+            if getattr(self, name) is not None and self.kind != kind:
+                detail = f"'{name}' applies to the kind '{kind}', not '{self.kind}'."
+                raise InputError("conflicting_fields", detail, name)
+        if self.kind == "marginal":
+            return
+        if not isinstance(problem, GlmProblem):
+            if problem.spec.type != "glm":
+                raise unsupported(f"The kind '{self.kind}'", problem.spec, "kind")
+            detail = f"The kind '{self.kind}' does not apply to a penalised fit."
+            raise InputError("unsupported", detail, "kind")
+        link = problem.spec.link_function.name
+        if self.kind == "ratio" and link not in RATIO_LINKS:
+            detail = (
+                f"Under the {link} link a change has no constant ratio: that takes the link "
+                "logit (odds), log (rates) or cloglog (hazards). Use the kind 'marginal'."
+            )
+            raise InputError("unsupported", detail, "kind")
+        if self.kind == "effective_dose" and problem.spec.numeric_response:
+            detail = "An effective dose needs the family binomial or quasibinomial."
+            raise InputError("unsupported", detail, "kind")
+
+
+@dataclass(frozen=True)
+class Effects:
+    terms: tuple[str, ...]
+    columns: dict[str, FloatArray]
+    """Numbers for each term, by the name that they have in a result."""
+    notices: tuple[Notice, ...]
+
+
+class EffectFunction(ABC):
+    """Effects as a function of the coefficients, on the rows of one problem."""
+
+    model: Model
+    labels: tuple[str, ...]
+    notices: tuple[Notice, ...] = ()
+
+    def __call__(self, coefficients: FloatArray, counts: FloatArray | None = None) -> FloatArray:
+        """`counts` replaces the frequency weights. All is NaN if a refit has lost a coefficient."""
+        return self._moments(coefficients, None, counts)[0]
+
+    def std_errors(self, model: Model, counts: FloatArray | None = None) -> FloatArray:
+        """By the delta method, for this fit of the problem or another."""
+        return self._moments(model.coefficients, model.covariance_root, counts)[1]
+
+    def _moments(
+        self, coefficients: FloatArray, root: FloatArray | None, counts: FloatArray | None
+    ) -> tuple[FloatArray, FloatArray]:
+        unknown, nothing = np.isnan(coefficients), np.full(len(self.labels), np.nan)
+        if (unknown & ~np.isnan(self.model.coefficients)).any():
+            return nothing, nothing
+        with np.errstate(all="ignore"):
+            values, spread = self.evaluate(np.where(unknown, 0.0, coefficients), root, counts)
+            if spread is None:
+                return values, nothing
+            errors = np.hypot.reduce(spread, axis=1, initial=0.0)
+        return values, np.where(np.isnan(values), np.nan, errors)
+
+    @abstractmethod
+    def evaluate(
+        self, coefficients: FloatArray, root: FloatArray | None, counts: FloatArray | None
+    ) -> tuple[FloatArray, FloatArray | None]:
+        """The effects and, given a root of the coefficients' covariance, a root of theirs."""
+
+    def report(self, level: float) -> Effects:
+        """The effects of the model that this function was made for, with Wald limits."""
+        values, errors = self._moments(self.model.coefficients, self.model.covariance_root, None)
+        return Effects(self.labels, wald_columns(values, errors, self.model, level), self.notices)
+
+
+def wald_columns(
+    values: FloatArray, errors: FloatArray, model: Model, level: float
+) -> dict[str, FloatArray]:
+    margin = critical_value(level, model.wald_df) * errors
+    return {
+        "estimate": values,
+        "std_error": errors,
+        "statistic": values / errors,
+        "p_value": two_sided_p(values / errors, model.wald_df),
+        "conf_low": values - margin,
+        "conf_high": values + margin,
+    }
+
+
+def not_estimable_notices(labels: list[str]) -> tuple[Notice, ...]:
+    message = (
+        f"No effect for {listing(labels)}: it depends on aliased coefficients, so any number would "
+        "be arbitrary. Remove redundant terms, or merge levels that leave a cell empty."
+    )
+    return (Notice("not_estimable", message, tuple(labels)),) if labels else ()

@@ -1,0 +1,136 @@
+"""A model's explanatory columns, and tables in which they are set to chosen values."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from service.engine.design import ordered_levels
+from service.engine.design.syntax import FACTOR_FUNCTIONS, Expression
+from service.engine.errors import InputError, listing, quoted, suggestion
+from service.engine.inference.terms import formula_of
+from service.engine.model import Model, Problem
+from service.engine.table import Categorical, Numeric, Table, number_label
+
+Value = bool | float | str
+
+
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    problem: Problem
+    model: Model
+
+    @cached_property
+    def table(self) -> Table:
+        """The fitted rows, with only the columns that a prediction reads."""
+        table = self.problem.sample.table
+        columns = {name: table.column(name) for name in self.model.inputs}
+        return Table(columns, table.n_rows, table.origin)
+
+    @cached_property
+    def variables(self) -> list[Expression]:
+        """What the terms and smooths are made of."""
+        found: list[Expression] = []
+        for part in formula_of(self.problem).parts:
+            found += part.variables
+            for smooth in part.smooths:
+                found += [*smooth.variables, *filter(None, [smooth.by])]
+        return found
+
+    @cached_property
+    def offsets(self) -> list[Expression]:
+        return [offset for part in formula_of(self.problem).parts for offset in part.offsets]
+
+    @cached_property
+    def explanatory(self) -> tuple[str, ...]:
+        """The columns of the terms. One that is only in an offset is an exposure."""
+        names = dict.fromkeys(name for variable in self.variables for name in variable.columns)
+        return tuple(name for name in names if name in self.table.columns)
+
+    @cached_property
+    def _uses(self) -> dict[str, list[Expression]]:
+        uses: dict[str, list[Expression]] = {name: [] for name in self.table.columns}
+        for expression in (*self.variables, *self.offsets):
+            for name in expression.columns:
+                uses.setdefault(name, []).append(expression)
+        return uses
+
+    def uses(self, name: str) -> list[Expression]:
+        """The variables and offsets that read a column."""
+        return self._uses[name]
+
+    def require(self, name: str, field: str) -> str:
+        if name not in self.table.columns:
+            detail = f"The model reads no column {quoted(name)}. "
+            raise InputError("unknown_column", detail + suggestion(name, self.table.columns), field)
+        return name
+
+    def levels(self, name: str) -> tuple[str, ...]:
+        """Of a column that enters as a factor, the reference first; else none."""
+        spec, column = self.problem.spec, self.table.column(name)
+        bare = [use.bare for use in self.uses(name)]
+        declared = (name in spec.levels or name in spec.contrasts) and any(
+            use.kind == "column" for use in bare
+        )
+        converted = any(
+            node.function in FACTOR_FUNCTIONS and node.operands[0].bare.kind == "column"
+            for use in bare
+            for node in use.walk()
+            if name in node.columns
+        )
+        if isinstance(column, Categorical) or declared or converted:
+            return ordered_levels(column, name, spec.levels).levels
+        return ()
+
+    def fixed(self, at: Mapping[str, Value]) -> dict[str, Value]:
+        """A request's `at`, checked, with a factor's values as the names of its levels."""
+        return {name: self._checked(self.require(name, "at"), value) for name, value in at.items()}
+
+    def _checked(self, name: str, value: Value) -> Value:
+        levels, field = self.levels(name), f"at.{name}"
+        if not levels:
+            if isinstance(value, str | bool):
+                detail = f"'at' needs a number for {quoted(name)}, not {quoted(str(value))}."
+                raise InputError("invalid_field", detail, field)
+            return value
+        level = str(value).upper() if isinstance(value, bool) else value
+        level = level if isinstance(level, str) else number_label(float(level))
+        if level not in levels:
+            detail = f"{quoted(name)} has no level {quoted(level)}. {suggestion(level, levels)}"
+            raise InputError("new_level", detail, field)
+        return level
+
+
+def with_values(table: Table, values: Mapping[str, Value]) -> Table:
+    """Every row with these columns set to a number, or to a level given by its name."""
+    for name, value in values.items():
+        column = table.column(name)
+        if isinstance(column, Numeric):
+            table = table.with_column(name, Numeric(np.full(table.n_rows, float(value))))
+        else:
+            codes = np.full(table.n_rows, column.levels.index(str(value)), dtype=np.int32)
+            table = table.with_column(name, Categorical(codes, column.levels, column.boolean))
+    return table
+
+
+def one_case(table: Table, values: Mapping[str, Value], copies: int = 1) -> Table:
+    """Copies of the first row, with these values."""
+    return with_values(table.take(np.zeros(copies, dtype=np.int64)), values)
+
+
+def require_values(needed: Iterable[str], given: Mapping[str, Value], subject: str) -> None:
+    if missing := [quoted(name, 40) for name in dict.fromkeys(needed) if name not in given]:
+        detail = f"{subject} depends on the value of {listing(missing)}. Give each in 'at'."
+        raise InputError("missing_field", detail, "at")
+
+
+def undefined_at(error: InputError, subject: str, field: str = "at") -> InputError:
+    """For a refusal about a made-up row, whose number would mean nothing to the caller."""
+    if error.code not in ("not_finite", "new_level"):
+        return error
+    detail = (
+        f"{subject} is undefined at these values: one is outside the range that the formula's "
+        "functions allow. Check 'at' and 'change'."
+    )
+    return InputError(error.code, detail, field)
