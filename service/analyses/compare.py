@@ -1,0 +1,160 @@
+"""Several models of the same data: tests between nested ones, and AIC and BIC."""
+
+from dataclasses import replace
+from typing import Annotated, Literal
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from pydantic import Field
+from typing_extensions import TypedDict
+
+from service.analyses.core.context import Context
+from service.analyses.core.declaration import Analysis
+from service.analyses.core.examples import CHALLENGER, CHALLENGER_MODEL
+from service.analyses.core.requests import AnyModel, Request, WaldRequest
+from service.analyses.core.results import Result, caveats, count
+from service.engine.errors import InputError, Notice
+from service.engine.inference.compare import compare_models
+from service.engine.inference.methods import TestName
+from service.engine.inference.nesting import Fitted, require_same_data
+
+Several = Field(min_length=2, max_length=50)
+
+
+class CompareRequest(Request):
+    models: Annotated[list[AnyModel], Several] | None = None
+    """Each is tested against the one before it, whichever is the larger."""
+    model_ids: Annotated[list[str], Several] | None = None
+    """Stored models, in place of `models` and the data."""
+    test: TestName | None = None
+    """The default is `f` where the dispersion is estimated, `wald` with a sandwich covariance or
+    without a likelihood, and otherwise `lr`."""
+    covariance: Literal["model", "HC0", "HC1", "HC2", "HC3"] | None = None
+    """The covariance behind Wald tests, as in `fit`."""
+    cluster: str | None = None
+    """A column whose groups of rows may be correlated."""
+
+
+class ComparisonRow(TypedDict):
+    formula: str
+    n_parameters: float
+    df_residual: float
+    residual_deviance: float
+    log_likelihood: float
+    aic: float
+    bic: float
+    test: TestName | None
+    """Null in the first row, and where the two models are not nested."""
+    df: float
+    statistic: float
+    p_value: float
+
+
+class CompareResult(Result):
+    table: list[ComparisonRow]
+
+
+_PREPARED: WeakKeyDictionary[Context, list[Context]] = WeakKeyDictionary()
+"""`check` prepares every model, and `run` goes on from there."""
+
+
+def _members(request: CompareRequest, context: Context) -> list[Context]:
+    """A context for each model, with its problem prepared and checked against the first."""
+    if context in _PREPARED:
+        return _PREPARED[context]
+    field = _source(request)
+    shared = {name: request.option(name) for name in ("covariance", "cluster", "types")}
+    members: list[Context] = []
+    for number, item in enumerate(request.option(field)):
+        own = {"model": item, "data": context.dataset} if field == "models" else {"model_id": item}
+        member = Context(WaldRequest.model_construct(**shared, **own), context.environment)
+        try:
+            problem = member.problem
+        except InputError as error:
+            raise _blamed(error, field, number) from error
+        if members:
+            require_same_data(members[0].problem, problem, number, field)
+        members.append(member)
+        width = sum(len(matrix.parts) + 4 for one in members for matrix in one.problem.predictors)
+        context.limits.require_memory(4.0 * problem.sample.n_rows * width, "These models together")
+    _PREPARED[context] = members
+    return members
+
+
+def _source(request: CompareRequest) -> str:
+    if request.model_ids is None:
+        if request.models is None:
+            raise InputError("missing_field", "Send 'models', or 'model_ids'.", "models")
+        return "models"
+    for name in ("models", "data", "dataset_id"):
+        if request.option(name) is not None:
+            detail = f"Send either 'model_ids' or '{name}', not both."
+            raise InputError("conflicting_fields", detail, name)
+    return "model_ids"
+
+
+def _blamed(error: InputError, field: str, number: int) -> InputError:
+    if error.field is None or not error.field.startswith("model"):
+        return error
+    path = f"{field}.{number}"
+    if field == "models":
+        path += error.field.removeprefix("model")
+    return InputError(error.code, f"In model {number}: {error.detail}", path)
+
+
+def check(request: CompareRequest, context: Context) -> float:
+    return 2 * sum(member.problem.seconds() for member in _members(request, context))
+
+
+def run(request: CompareRequest, context: Context) -> CompareResult:
+    members, fits = _members(request, context), []
+    for number, member in enumerate(members):
+        try:
+            fits.append(Fitted(member.problem, member.model, member.wald_model))
+        except InputError as error:
+            raise _blamed(error, _source(request), number) from error
+    with np.errstate(all="ignore"):
+        comparisons = compare_models(fits, request.test)
+    table = [
+        ComparisonRow(
+            formula=fit.model.spec.formula,
+            n_parameters=count(fit.model.n_parameters),
+            df_residual=count(fit.model.df_residual),
+            residual_deviance=fit.model.deviance,
+            log_likelihood=fit.model.log_likelihood,
+            aic=fit.model.aic,
+            bic=fit.model.bic,
+            test=comparison.name,
+            df=count(comparison.test.df),
+            statistic=comparison.test.statistic,
+            p_value=comparison.test.p_value,
+        )
+        for fit, comparison in zip(fits, comparisons, strict=True)
+    ]
+    own = dict.fromkeys(notice for comparison in comparisons for notice in comparison.notices)
+    return CompareResult(table=table, warnings=caveats([*_fit_notices(members), *own]))
+
+
+def _fit_notices(members: list[Context]) -> list[Notice]:
+    """A warning that not every model has says which model it is about."""
+    shared = [one for one in members[0].notices if all(one in other.notices for other in members)]
+    return shared + [
+        replace(notice, message=f"Model {number}: {notice.message}")
+        for number, member in enumerate(members)
+        for notice in member.notices
+        if notice not in shared
+    ]
+
+
+ANALYSIS = Analysis(
+    name="compare",
+    summary="Compare models of the same data",
+    request=CompareRequest,
+    result=CompareResult,
+    run=run,
+    check=check,
+    example={
+        "data": CHALLENGER,
+        "models": [{**CHALLENGER_MODEL, "formula": "failure ~ 1"}, CHALLENGER_MODEL],
+    },
+)
