@@ -21,7 +21,7 @@ from starlette.types import ASGIApp
 from uvicorn.supervisors import Multiprocess
 
 from service import logs
-from service.cli.startup import load_settings, refuse, size_threads
+from service.cli.startup import load_settings, prepare_process, refuse
 from service.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -37,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     settings = load_settings(host=arguments.host, port=arguments.port, workers=arguments.workers)
     listener = _listen(settings)
-    size_threads(settings)
+    prepare_process(settings)
     host, port = listener.getsockname()[:2]
     host = f"[{host}]" if ":" in host else host
     log.info("listening", extra={"url": f"http://{host}:{port}{settings.path_prefix}"})
@@ -80,7 +80,7 @@ def application() -> ASGIApp:
     """The application of one server process."""
     settings = Settings()
     logs.configure(settings.log_level)
-    size_threads(settings)
+    prepare_process(settings)
     if (parent := multiprocessing.parent_process()) is not None:
         threading.Thread(target=_stop_after, args=(parent,), daemon=True).start()
 

@@ -47,7 +47,7 @@ def _warn_of_unknown_variables() -> None:
             log.warning("%s is not a setting. %s", name, suggestion(name, known))
 
 
-def size_threads(settings: Settings) -> None:
+def prepare_process(settings: Settings) -> None:
     """Size the threads. It has to run before NumPy is imported."""
     # The engine shares blocks of rows among its own threads, which BLAS's would only fight.
     for library in ("OPENBLAS", "MKL", "OMP"):

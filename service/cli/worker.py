@@ -6,7 +6,7 @@ import signal
 import time
 from contextlib import closing
 
-from service.cli.startup import load_settings, refuse, size_threads
+from service.cli.startup import load_settings, prepare_process, refuse
 
 log = logging.getLogger(__name__)
 
@@ -20,7 +20,7 @@ def run(arguments: argparse.Namespace) -> int:
     settings = load_settings(job_workers=arguments.workers)
     if settings.job_workers == 0:
         refuse("GLM_JOB_WORKERS is 0, so this worker would run nothing.")
-    size_threads(settings)
+    prepare_process(settings)
 
     from service.api.supervision import supervising
 
