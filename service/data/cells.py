@@ -133,13 +133,13 @@ def written_numbers(cells: Sequence[str], decimal: DecimalMark | None) -> Spelli
     mark: DecimalMark = decimal or ("," if only_comma > only_point else ".")
     proven = bool(only_point if mark == "." else only_comma)
     fits = point if mark == "." else comma
-    numbers = [cells[index] for index in np.flatnonzero(fits)]
+    numbers = [cells[index] for index in np.flatnonzero(fits).tolist()]
     values = np.full(len(cells), np.nan)
     # Shifting the exponent in the text rounds once, so 7.3% is the double nearest to 0.073.
     shift = "e-2" if unit == "%" else ""
     values[fits] = [float(cell.translate(_TO_PLAIN[mark]) + shift) for cell in numbers]
     if numbers:
-        for index in np.flatnonzero(~fits):
+        for index in np.flatnonzero(~fits).tolist():
             if _INFINITY.fullmatch(cells[index]):
                 values[index] = float(cells[index])
     text = "\n".join(numbers)

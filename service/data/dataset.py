@@ -143,11 +143,11 @@ class Dataset:
         reading, kind = self._read_leniently(name)
         column, doubt = reading.column, reading.doubt or ""
         notes = (*self.column_notes.get(name, ()), *reading.notes)
-        countable = kind != "unusable" and column.missing is not None
+        missing = None if kind == "unusable" else column.missing
         return {
             "name": name,
             "type": kind,
-            "missing": int(np.sum(column.missing)) if countable else 0,
+            "missing": 0 if missing is None else int(missing.sum()),
             "n_levels": None if isinstance(column, Numeric) else len(column.levels),
             "notes": [note for note in notes if note not in doubt] + ([doubt] if doubt else []),
         }

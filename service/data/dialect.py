@@ -18,6 +18,7 @@ import pyarrow.csv
 
 from service.data.cells import is_number, tidy
 from service.data.dataset import require_size
+from service.data.json_body import count_bytes
 from service.data.layout import SAMPLE_ROWS, Row
 from service.engine.errors import InputError, quoted
 from service.engine.limits import Limits
@@ -131,7 +132,7 @@ class Splitter:
     def quickly(self) -> Sequence[Any] | None:
         """Columns of strings, unless the file is irregular."""
         text, delimiter = self.text, self.delimiter.encode()
-        quotes = text.count(b'"')
+        quotes = count_bytes(text, b'"')
         if quotes % 2 or (quotes and delimiter + b' "' in text):
             return None
         if delimiter == b" " and any(run in text for run in (b"  ", b"\n ")):

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,7 @@ _JSON = re.compile(rb'\s*(//[^\r\n]*+\s*+)*+(\{|\[\s*[\[\]{"\d])')
 _JSON_LINES = re.compile(rb"\s*\{[^\r\n]*\}[ \t]*[\r\n]\s*\{")
 _MARKUP = re.compile(rb"\s*(<(\?xml|!doctype|html|table)|%PDF)", re.IGNORECASE)
 _FENCE = re.compile(rb"\s*```\w*[ \t]*(?=[\r\n])")
+_USUAL_EXPANSION = 40
 _FORMATS = "Send CSV, TSV, JSON, JSON Lines, Parquet, Arrow or Excel, gzipped or not."
 
 
@@ -37,10 +39,12 @@ def read_file(
     content = unpacked(content, limits)
     found = options.format or _binary_format(content)
     if found in ("parquet", "arrow", "excel"):
-        from service.data.isolation import read_isolated
+        from service.data.isolation import isolated
 
         options.require_applicable(found)
-        dataset = read_isolated(content, options.model_copy(update={"format": found}), limits)
+        usual = 2**26 + _USUAL_EXPANSION * len(content)
+        stated = options.model_dump() | {"format": found}
+        dataset = isolated(_read_binary, content, limits, usual, found, **stated)["data"]
     else:
         dataset = _read_text(content, options, limits)
     return _with_options(dataset, options)
@@ -53,6 +57,18 @@ def _binary_format(content: bytes) -> Format | None:
     return next((kind for start, kind in _SIGNATURES.items() if content.startswith(start)), None)
 
 
+def _read_binary(content: bytes, limits: Limits, **stated: Any) -> dict[str, Dataset]:
+    from service.data.columnar import read_arrow, read_parquet
+    from service.data.workbook import read_workbook
+
+    kind = stated["format"]
+    if kind == "excel":
+        dataset = read_workbook(content, FileOptions(**stated), limits)
+    else:
+        dataset = (read_parquet if kind == "parquet" else read_arrow)(content, limits)
+    return {"data": replace(dataset, read_as={"format": kind, **dataset.read_as})}
+
+
 def _read_text(content: bytes, options: FileOptions, limits: Limits) -> Dataset:
     text, encoding, notices = as_utf8(content, options.encoding, limits)
     if fence := _FENCE.match(text):
@@ -62,7 +78,7 @@ def _read_text(content: bytes, options: FileOptions, limits: Limits) -> Dataset:
     found = options.format or _text_format(text)
     options.require_applicable(found)
     if found in ("json", "jsonl"):
-        dataset = parse_table(_as_array(text) if found == "jsonl" else text, limits)
+        dataset = parse_table(text, limits, lines=found == "jsonl")
     else:
         from service.data.delimited import read_delimited
 
@@ -79,11 +95,6 @@ def _text_format(text: bytes) -> Format:
     if _JSON.match(text):
         return "jsonl" if _JSON_LINES.match(text) else "json"
     return "csv"
-
-
-def _as_array(lines: bytes) -> bytes:
-    """JSON Lines as one JSON array, in which each record keeps its line number."""
-    return b"[" + re.sub(rb"\}(?=[ \t]*[\r\n]\s*\{)", b"},", lines) + b"]"
 
 
 def _with_options(dataset: Dataset, options: FileOptions) -> Dataset:

@@ -1,79 +1,99 @@
-"""Reading binary formats in a process of their own, under a cap on memory and time.
+"""Reading in a process of its own, under a cap on memory and time.
 
 A few kilobytes of Excel, Parquet or Arrow can ask their reader for terabytes, in more ways than can
-be checked beforehand, and calamine aborts the process when an allocation fails.
+be checked beforehand, and calamine aborts the process when an allocation fails. A large JSON text
+would hold the interpreter lock, and so the whole server, for seconds.
 """
 
+import importlib
+import json
 import os
 import re
 import subprocess
 import sys
+import tempfile
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
-
-import orjson
+from typing import IO, Any
 
 from service.data.dataset import Dataset
-from service.data.options import FileOptions
 from service.engine.errors import InputError
 from service.engine.limits import Limits
+
+Reader = Callable[..., dict[str, Any]]
+"""A module's function of the content, the limits and keywords. The values that it returns are
+Datasets or can be written as JSON."""
 
 _REFUSED, _DAMAGED, _OUT_OF_MEMORY = 10, 11, 12
 _LIBRARY_BYTES = 2**28
 """What the interpreter and its libraries may take on top of the data."""
 
-_USUAL_EXPANSION = 40
 _ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", "ARROW_DEFAULT_MEMORY_POOL": "system"}
 
 
-def read_isolated(content: bytes, options: FileOptions, limits: Limits) -> Dataset:
-    # Requests share the memory limit, so all of it is claimed only when a usual share falls short.
-    usual = min(2**26 + _USUAL_EXPANSION * len(content), limits.memory_bytes)
-    for memory in sorted({usual, limits.memory_bytes}):
-        limits.require_memory(memory, "Reading the file")
-        child = _run_child(content, options, limits, memory)
-        if child.returncode == 0:
-            dataset = Dataset.from_arrow(child.stdout)
-            return replace(dataset, read_as={"format": str(options.format), **dataset.read_as})
-        if child.returncode == _REFUSED:
-            raise InputError(*orjson.loads(child.stdout))
-        if child.returncode == _DAMAGED:
+def isolated(
+    reader: Reader, content: bytes, limits: Limits, usual_bytes: int, kind: str, **keywords: Any
+) -> dict[str, Any]:
+    """`reader(content, limits, **keywords)`, from a child process."""
+    task = {"reader": [reader.__module__, reader.__name__], "keywords": keywords}
+    # Requests share the memory limit, so all of it is claimed only when the usual falls short.
+    for memory in sorted({min(usual_bytes, limits.memory_bytes), limits.memory_bytes}):
+        limits.require_memory(memory, "Reading the data")
+        with _scratch() as answer:
+            status = _run_child({**task, "limits": asdict(limits), "cap": memory}, content, answer)
+            answer.seek(0)
+            if status == 0:
+                fields, sizes = json.loads(answer.readline())
+                tables = {name: Dataset.from_arrow(answer.read(n)) for name, n in sizes.items()}
+                return {**fields, **tables}
+            if status == _REFUSED:
+                raise InputError(*json.loads(answer.read()))
+        if status == _DAMAGED:
             raise InputError(
                 "invalid_file",
-                f"The file cannot be read as {options.format}: it is damaged, cut short, "
-                "encrypted or in another format. Save and send it again.",
+                f"The data cannot be read as {kind}: it is damaged, cut short, encrypted or in "
+                "another format. Save and send it again.",
             )
-        if child.returncode == 1:
-            raise RuntimeError("The process that reads binary files could not start.")
+        if status == 1:
+            raise RuntimeError("The process that reads data could not start.")
     raise InputError(
         "too_much_memory",
-        f"The file expands to more than the limit of {limits.memory_bytes / 2**20:,.0f} MB "
+        f"The data expands to more than the limit of {limits.memory_bytes / 2**20:,.0f} MB "
         "(GLM_MAX_MEMORY_BYTES), or is damaged. Send fewer rows or columns; in a workbook, delete "
         "stray cells far from the table.",
     )
 
 
-def _run_child(
-    content: bytes, options: FileOptions, limits: Limits, memory: int
-) -> subprocess.CompletedProcess[bytes]:
-    task = {"options": options.model_dump(), "limits": asdict(limits), "memory": memory}
+def _scratch() -> IO[bytes]:
+    """A file without a name, in memory where the system can do that. A pipe is far slower."""
+    if hasattr(os, "memfd_create"):
+        return os.fdopen(os.memfd_create("glm-service"), "w+b")
+    return tempfile.TemporaryFile()
+
+
+def _run_child(task: dict[str, Any], content: bytes, answer: IO[bytes]) -> int:
     package_root = str(Path(__file__).parents[2])
     start = f"import sys; sys.path.append({package_root!a}); import {__name__} as m; m.serve()"
     environment = {name: value for name, value in os.environ.items() if name[:4] != "GLM_"}
     seconds = 60 + len(content) / 2**18
-    try:
-        return subprocess.run(
-            [sys.executable, "-P", "-c", start],
-            input=orjson.dumps(task) + b"\n" + content,
-            capture_output=True,
-            env=environment | _ENVIRONMENT,
-            timeout=seconds,
-            check=False,
-        )
-    except subprocess.TimeoutExpired:
-        detail = f"The file could not be read in {seconds:,.0f} s. Send it as CSV, or in parts."
-        raise InputError("invalid_file", detail) from None
+    with _scratch() as question:
+        question.writelines([json.dumps({**task, "size": len(content)}).encode(), b"\n", content])
+        question.seek(0)
+        try:
+            return subprocess.run(
+                [sys.executable, "-P", "-c", start],
+                stdin=question,
+                stdout=answer,
+                stderr=subprocess.DEVNULL,
+                env=environment | _ENVIRONMENT,
+                timeout=seconds,
+                check=False,
+            ).returncode
+        except subprocess.TimeoutExpired:
+            detail = f"The data could not be read in {seconds:,.0f} s. Send it as CSV."
+            raise InputError("invalid_file", detail) from None
 
 
 class _NoPandas:
@@ -85,29 +105,31 @@ class _NoPandas:
 
 
 def serve() -> None:
-    """The child: a task and a file on standard input, the stored form on standard output."""
+    """The child. A line of JSON comes before the content, and before the datasets that it gives."""
     sys.meta_path.insert(0, _NoPandas())
-    from service.data.columnar import read_arrow, read_parquet
-    from service.data.workbook import read_workbook
-
-    task = orjson.loads(sys.stdin.buffer.readline())
-    options, limits = FileOptions(**task["options"]), Limits(**task["limits"])
-    _cap_memory(_LIBRARY_BYTES + task["memory"])
+    task = json.loads(sys.stdin.buffer.readline())
+    module, name = task["reader"]
+    reader = getattr(importlib.import_module(module), name)
+    importlib.import_module("service.data.stored")
+    _cap_memory(_LIBRARY_BYTES + task["cap"])
     try:
-        content = sys.stdin.buffer.read()
-        if options.format == "excel":
-            dataset = read_workbook(content, options, limits)
-        else:
-            dataset = (read_parquet if options.format == "parquet" else read_arrow)(content, limits)
-        output, status = dataset.to_arrow(), 0
+        content = sys.stdin.buffer.read(task["size"])
+        output, status = _written(reader(content, Limits(**task["limits"]), **task["keywords"])), 0
     except InputError as error:
-        output, status = orjson.dumps([error.code, error.detail, error.field]), _REFUSED
+        output, status = [json.dumps([error.code, error.detail, error.field]).encode()], _REFUSED
     except BaseException as error:  # A panic in Rust is no `Exception`.
         exhausted = isinstance(error, MemoryError) or re.search("alloc|limit exceeded", str(error))
-        output, status = b"", _OUT_OF_MEMORY if exhausted else _DAMAGED
-    sys.stdout.buffer.write(output)
+        output, status = [], _OUT_OF_MEMORY if exhausted else _DAMAGED
+    sys.stdout.buffer.writelines(output)
     sys.stdout.buffer.flush()
     os._exit(status)
+
+
+def _written(values: dict[str, Any]) -> list[bytes]:
+    tables = {name: item.to_arrow() for name, item in values.items() if isinstance(item, Dataset)}
+    fields = {name: None if name in tables else item for name, item in values.items()}
+    sizes = {name: len(table) for name, table in tables.items()}
+    return [json.dumps([fields, sizes]).encode(), b"\n", *tables.values()]
 
 
 def _cap_memory(n_bytes: int) -> None:

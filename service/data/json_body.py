@@ -8,17 +8,20 @@ import json
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import simdjson
 
-from service.data.columns import Unusable, all_exact, of_list
+from service.data.columns import Unusable, of_list
 from service.data.dataset import Dataset
+from service.data.long_arrays import LongArrays, NotStrict, exact_doubles
 from service.data.shapes import Ready, from_python
 from service.engine.errors import InputError, quoted
 from service.engine.limits import DEFAULT_LIMITS, Limits
 from service.engine.table import Numeric
+
+_Form = Literal["request", "table", "lines"]
 
 _TABLES = ("data", "new_data")
 _MOST_KEYS = 10_000
@@ -30,20 +33,52 @@ _MOST_ITEMS = 2**24 - 1
 _BYTES_PER_ARRAY_VALUE = 32
 _BYTES_PER_OBJECT = 100
 _SMALL_BYTES = 2**16
+_SPLIT_BYTES = 2**20
+_ISOLATE_BYTES = 2**25
+_END_OF_RECORD = re.compile(rb"\}(?=[ \t]*[\r\n]\s*\{)")
 _SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
 _CONTAINERS = frozenset({list, dict})
 
 
-class _NotStrict(Exception):
-    """The quick parser cannot vouch for this text."""
-
-
 def parse_request(body: bytes, limits: Limits = DEFAULT_LIMITS) -> dict[str, object]:
     """A request's fields, with `data` and `new_data` as Datasets."""
+    return _parse(body, limits, "request", may_isolate=True)
+
+
+def parse_table(content: bytes, limits: Limits, *, lines: bool) -> Dataset:
+    """A JSON document that is itself a table, or JSON Lines."""
+    dataset: Dataset = _parse(content, limits, "lines" if lines else "table", True)["data"]
+    return dataset
+
+
+def _parse(content: bytes, limits: Limits, form: _Form, may_isolate: bool) -> dict[str, Any]:
+    read = _request if form == "request" else _whole_table
+    if len(content) > _SPLIT_BYTES and form != "lines":
+        arrays = LongArrays(content, limits)
+        if arrays.unread and not (may_isolate and len(arrays.rest) > _ISOLATE_BYTES):
+            try:
+                fields = read(_Document(arrays.rest, limits, arrays))
+                if not arrays.unread:
+                    return fields
+            except NotStrict:
+                pass
+            except InputError as error:
+                if not arrays.unread or error.code == "too_much_memory":
+                    raise
+    if may_isolate and len(content) > _ISOLATE_BYTES:
+        from service.data.isolation import isolated
+
+        usual = 2 * _parsing_bytes(content, _BYTES_PER_OBJECT)
+        return isolated(_parse, content, limits, usual, "JSON", form=form, may_isolate=False)
+    if form == "lines":
+        # Each record stays on its line, so that an error's position holds.
+        content = b"[" + _END_OF_RECORD.sub(b"},", content) + b"]"
     try:
-        return _parse_request_quickly(body, limits)
-    except _NotStrict:
-        return parse_request_plainly(body, limits)
+        return read(_Document(content, limits))
+    except NotStrict:
+        if form == "request":
+            return parse_request_plainly(content, limits)
+        return {"data": _unwrapped_table(load_plainly(content, limits), limits)}
 
 
 def parse_request_plainly(body: bytes, limits: Limits = DEFAULT_LIMITS) -> dict[str, object]:
@@ -58,27 +93,24 @@ def parse_request_plainly(body: bytes, limits: Limits = DEFAULT_LIMITS) -> dict[
     return request
 
 
-def _parse_request_quickly(body: bytes, limits: Limits) -> dict[str, object]:
-    document = _Document(body, limits)
+def _request(document: "_Document") -> dict[str, object]:
     if not isinstance(document.root, simdjson.Object):
-        raise _NotStrict
+        raise NotStrict
     request: dict[str, object] = {}
     for name in _keys(document.root):
         value = document.root[name]
         if name in _TABLES and value is not None:
-            request[name] = _table(document.table(value), name, 1, limits)
+            request[name] = _table(document.table(value), name, 1, document.limits)
         else:
             request[name] = document.option(value, 1)
     return request
 
 
-def parse_table(content: bytes, limits: Limits) -> Dataset:
-    """A JSON document that is itself a table."""
-    try:
-        document = _Document(content, limits)
-        value = document.table(document.root)
-    except _NotStrict:
-        value = load_plainly(content, limits)
+def _whole_table(document: "_Document") -> dict[str, object]:
+    return {"data": _unwrapped_table(document.table(document.root), document.limits)}
+
+
+def _unwrapped_table(value: object, limits: Limits) -> Dataset:
     if isinstance(value, dict) and len(value) == 1 and _is_wrapped_table(*value.values()):
         (value,) = value.values()
     return _table(value, None, 0, limits)
@@ -105,12 +137,13 @@ def _keys(value: Any) -> list[str]:
     keys = list(value.keys())
     # A look-up ends the key at a NUL, and would find another.
     if len(keys) > _MOST_KEYS or len(set(keys)) < len(keys) or "\0" in "".join(keys):
-        raise _NotStrict
+        raise NotStrict
     return keys
 
 
 class _Document:
-    def __init__(self, content: bytes, limits: Limits) -> None:
+    def __init__(self, content: bytes, limits: Limits, arrays: LongArrays | None = None) -> None:
+        self.arrays = arrays
         self.content = content
         self.limits = limits
         self.may_make_objects = len(content) < _SMALL_BYTES
@@ -119,7 +152,7 @@ class _Document:
         try:
             self.root: Any = simdjson.Parser().parse(content)
         except (ValueError, RuntimeError):
-            raise _NotStrict from None
+            raise NotStrict from None
         if len(content) > 2 * _MOST_ITEMS:
             self._require_countable()
 
@@ -131,9 +164,9 @@ class _Document:
                 return
             for size in map(len, _containers(self.root, depth)):
                 if size >= _MOST_ITEMS:
-                    raise _NotStrict
+                    raise NotStrict
                 commas -= max(size - 1, 0)
-        raise _NotStrict
+        raise NotStrict
 
     def option(self, value: Any, depth: int) -> object:
         if isinstance(value, simdjson.Object):
@@ -152,11 +185,19 @@ class _Document:
         if not isinstance(value, simdjson.Object):
             return self.objects(value)
         columns = {name: value[name] for name in _keys(value)}
-        flat = all(isinstance(column, simdjson.Array) for column in columns.values())
+        long = self._long_columns(columns)
+        flat = all(isinstance(x, simdjson.Array) or name in long for name, x in columns.items())
+        read: Callable[[Any], object] = self.objects
         if flat and not ("data" in columns and ("columns" in columns or len(columns) == 1)):
-            read: Callable[[Any], object] = _column if _is_flat(self.content) else self.objects
-            return {name: read(column) for name, column in columns.items()}
-        return {name: self.objects(column) for name, column in columns.items()}
+            read = _column if _is_flat(self.content) else read
+        return {name: long.get(name) or read(column) for name, column in columns.items()}
+
+    def _long_columns(self, columns: dict[str, Any]) -> dict[str, Ready]:
+        if self.arrays is None:
+            return {}
+        unread = self.arrays.unread
+        stand_ins = {name: x for name, x in columns.items() if isinstance(x, str) and x in unread}
+        return {name: self.arrays.read(stand_in) for name, stand_in in stand_ins.items()}
 
     def objects(self, value: Any) -> object:
         """As Python objects. A repeated key, which would silently lose a cell, is noticed."""
@@ -168,12 +209,12 @@ class _Document:
         if isinstance(value, simdjson.Object):
             mapping = value.as_dict()
             if len(mapping) != len(value):
-                raise _NotStrict
+                raise NotStrict
             return mapping
         items: list[Any] = value.as_list()
         records = bool(items) and set(map(type, items)) == {dict}
         if records and sum(map(len, items)) != sum(map(len, value)):  # type: ignore[arg-type]
-            raise _NotStrict
+            raise NotStrict
         return items
 
 
@@ -188,19 +229,14 @@ def _containers(value: Any, depth: int) -> Iterator[Any]:
     if depth == 0:
         yield value
         return
-    is_array = isinstance(value, simdjson.Array)
-    for item in value if is_array else map(value.__getitem__, _keys(value)):
+    items = value if isinstance(value, simdjson.Array) else (value[key] for key in _keys(value))
+    for item in items:
         yield from _containers(item, depth - 1)
 
 
 def _column(array: Any) -> object:
-    try:
-        values = np.frombuffer(array.as_buffer(of_type="d"))
-    except (TypeError, ValueError):
-        pass
-    else:
-        if all_exact(values):
-            return Ready(Numeric(values), len(values))
+    if (values := exact_doubles(array)) is not None:
+        return Ready(Numeric(values), len(values))
     cells = array.as_list()
     source = of_list(cells)
     return cells if isinstance(source, Unusable) else Ready(source, len(cells))
@@ -225,9 +261,12 @@ def count_bytes(content: bytes, characters: bytes) -> int:
     return sum(int(np.count_nonzero(step == code)) for step in steps for code in characters)
 
 
+def _parsing_bytes(content: bytes, bytes_per_value: int) -> int:
+    return 2 * len(content) + bytes_per_value * count_bytes(content, b",[{")
+
+
 def _require_memory(content: bytes, bytes_per_value: int, limits: Limits) -> None:
-    size = 2 * len(content) + bytes_per_value * count_bytes(content, b",[{")
-    limits.require_memory(size, "Parsing this JSON")
+    limits.require_memory(_parsing_bytes(content, bytes_per_value), "Parsing this JSON")
 
 
 def load_plainly(content: bytes, limits: Limits) -> Any:

@@ -117,16 +117,17 @@ def test_a_key_with_a_nul_is_its_own_column():
 
 
 def test_limits():
-    body = json.dumps({"data": {"x": [0] * 100_000}}).encode()
-    assert refusal(parse_request, body, replace(DEFAULT_LIMITS, rows=99_999)).field == "data"
+    body = json.dumps({"data": {"x": [0] * 400_000}}).encode()
+    assert refusal(parse_request, body, replace(DEFAULT_LIMITS, rows=399_999)).field == "data"
     small = replace(DEFAULT_LIMITS, memory_bytes=10**6)
     assert refusal(parse_request, body, small).code == "too_much_memory"
 
 
 @pytest.mark.system
-def test_an_array_longer_than_simdjson_counts():
+@pytest.mark.parametrize("last", ["null", '"NA"'])
+def test_an_array_longer_than_simdjson_counts(last):
     n_rows = 2**24 + 5000
-    dataset = data_of('{"x": [' + "1," * (n_rows - 1) + "null]}")
+    dataset = data_of('{"x": [' + "1," * (n_rows - 1) + last + "]}")
     assert dataset.rows(n_rows - 2) == {"x": [1, None]}
 
 
@@ -158,3 +159,39 @@ def outcome(parse, body):
 def test_the_quick_parser_equals_the_plain_one(data, option):
     body = json.dumps({"data": data, "model": option}).encode()
     assert outcome(parse_request, body) == outcome(parse_request_plainly, body)
+    assert outcome(parse_in_pieces, body) == outcome(parse_request_plainly, body)
+
+
+def parse_in_pieces(body, limits):
+    """As if every array were long."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("service.data.json_body._SPLIT_BYTES", 0)
+        patch.setattr("service.data.long_arrays.LONG_BYTES", 2)
+        patch.setattr("service.data.long_arrays.PIECE_BYTES", 1)
+        return parse_request(body, limits)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        '{"x": [1, NaN, null, 2.5], "b": [null, null, true, false], "g": ["a", "b", "c", "d"]}',
+        '{"x": [1, 2, 9007199254740993], "y": [1, 2, Infinity]}',
+        '{"x": [1, 2], "g": ["[1, 2, 3]", "a"]}',
+        '{"x": [1, 2], "[1, 2]": [3, 4]}',
+        '{"columns": ["a", "b"], "index": [10, 11], "data": [[1, 2], [3, 4]]}',
+        '{"columns": [10, 11], "data": [[1, 2], [3, 4]]}',
+        '{"x": [1, 2,]}',
+        '{"x": [1, 2, , 3]}',
+        '{"x": [1, 2], "y": [1, 2, 3]}',
+    ],
+)
+def test_arrays_read_in_pieces(data):
+    body = f'{{"data": {data}}}'.encode()
+    assert outcome(parse_in_pieces, body) == outcome(parse_request_plainly, body)
+
+
+def test_a_large_body_is_parsed_in_a_child_process(monkeypatch):
+    monkeypatch.setattr("service.data.json_body._ISOLATE_BYTES", 10)
+    good = {"model": {"theta": float("inf")}, "data": [{"é": "a"}], "new_data": COLUMNS}
+    for body in (json.dumps(good).encode(), b'{"new_data": [1, 2, 3]}'):
+        assert outcome(parse_request, body) == outcome(parse_request_plainly, body)
