@@ -1,0 +1,98 @@
+"""Work that refits a model many times: the bootstrap, leave-one-out, profiles, jobs."""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+import statsmodels.api as sm
+
+import service
+from benchmarks.speed import r
+from benchmarks.speed.problems import make
+from benchmarks.speed.race import AGREEMENT, OURS, Row, Timed, duration, gap, race, versus
+from benchmarks.speed.servers import encode, serving
+
+PROBLEM = make("binomial", 1000, 10)
+BODY = {"data": PROBLEM.data, "model": PROBLEM.model}
+DESIGN = PROBLEM.with_intercept()
+REPLICATES = 2000
+
+
+def _statsmodels(rows):
+    return sm.GLM(PROBLEM.response[rows], DESIGN[rows], sm.families.Binomial()).fit().params
+
+
+def bootstrap() -> Iterator[Row]:
+    """The loop refits the very resamples that the service draws, so its replicates must agree."""
+    from service.engine.resampling.streams import case_counts
+
+    body = BODY | {"replicates": REPLICATES, "seed": 1}
+    counts = case_counts(1, range(REPLICATES), 1000)
+    resamples = [np.repeat(np.arange(1000), row.astype(np.int64)) for row in counts]
+    encoded = encode(body)
+    r.load(PROBLEM.data)
+    refit = "function(d, i) glm.fit(cbind(1, as.matrix(d[i, -1])), d$y[i], family = binomial())$coef"
+
+    def loop():
+        return np.array([_statsmodels(rows) for rows in resamples]).std(axis=0, ddof=1)
+
+    with serving() as client:
+
+        def ours():
+            return [row["std_error"] for row in client.call("/v1/bootstrap", encoded)["intervals"]]
+
+        times = race({OURS: ours, "statsmodels loop": loop})
+    # R draws other resamples, so only its fit to the data itself can be compared.
+    boot = r.evaluate(f"boot::boot(d, {refit}, {REPLICATES})$t0")
+    if gap(boot.answer, _statsmodels(slice(None))) <= AGREEMENT:
+        times["R boot"] = boot.seconds
+    work = "Bootstrap of a 1,000 × 10 logit, 2,000 replicates, BCa, over HTTP"
+    yield versus(work, times, {"statsmodels loop": 50})
+
+
+def leave_one_out() -> Iterator[Row]:
+    def ours():
+        return service.analyse("cross-validation", **BODY, method="leave_one_out")["predictions"]["fit"]
+
+    def loop():
+        rows = np.arange(1000)
+        return [1 / (1 + np.exp(-DESIGN[row] @ _statsmodels(rows != row))) for row in rows]
+
+    times = race({OURS: ours, "statsmodels loop": loop})
+    yield versus("Leave-one-out of that model", times, {"statsmodels loop": 50})
+
+
+def profiles() -> Iterator[Row]:
+    def ours():
+        rows = service.analyse("intervals", **BODY)["intervals"]
+        return [row[end] for end in ("conf_low", "conf_high") for row in rows]
+
+    r.load(PROBLEM.data)
+    confint = r.contestant("confint(glm(y ~ ., binomial(), d))")
+    # R interpolates its profile with a spline, which is good to about four digits.
+    times = race({OURS: ours, "R confint": confint}, agreement=1e-4)
+    yield versus("Profile intervals of that model", times, {"R confint": 10})
+
+
+def workers() -> Iterator[Row]:
+    problem = make("binomial", 50_000, 10)
+    model = {**problem.model, "link": "probit"}
+
+    def job(count: int, replicates: int) -> Timed:
+        body = {"data": problem.data, "model": model, "replicates": replicates, "seed": 1}
+        with serving(job_workers=count) as client:
+            began = time.perf_counter()
+            path = "/v1/jobs/" + client.call("/v1/jobs/bootstrap", encode(body))["id"]
+            while client.call(path)["status"] in ("queued", "running"):
+                time.sleep(0.2)
+            rows = client.call(f"{path}/result")["intervals"]
+            return Timed(time.perf_counter() - began, [row["conf_low"] for row in rows])
+
+    one, two = job(1, REPLICATES), job(2, REPLICATES)
+    ratio = one.seconds / two.seconds
+    yield Row(
+        "A bootstrap job (probit, 50,000 × 10, 2,000 replicates) on two workers",
+        f"**{duration(two.seconds)}**; one worker {duration(one.seconds)} ({ratio:.2f}×)",
+        "1.7× one worker",
+        ratio >= 1.7 and one.answer == two.answer,
+    )
