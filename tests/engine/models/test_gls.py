@@ -75,6 +75,9 @@ def test_simulated_responses_have_the_fitted_covariance():
     lagged = np.mean(errors[:, 1:] * errors[:, :-1]) / errors.var()
     assert lagged == pytest.approx(model.statistics["rho"], abs=0.02)
     assert not problem.exchangeable
+    for _ in range(5):
+        drawn = problem.simulate(model, random)
+        assert drawn.fit(start=model).statistics == pytest.approx(drawn.fit().statistics)
 
 
 def test_a_diagonal_covariance_is_weighted_least_squares():

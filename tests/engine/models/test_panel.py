@@ -100,6 +100,11 @@ def test_simulated_estimates_vary_as_the_standard_errors_say(effects):
     np.testing.assert_allclose(scores.std(axis=0), 1, atol=0.2)
 
 
+def test_a_time_sent_as_text_is_still_a_numeric_term():
+    text = {name: list(map(str, DATA[name])) for name in ("y", "t", "id")}
+    assert fit(text, formula="y ~ t")["coefficients"] == fit(formula="y ~ t")["coefficients"]
+
+
 def test_terms_that_a_transformation_removes_are_aliased():
     data = {**DATA, "z": np.multiply(DATA["z"], 1e9 / 3), "cycle": np.subtract(DATA["t"], 4) / 10}
     for effects, term in (("within", "z"), ("first_difference", "z"), ("between", "cycle")):

@@ -58,7 +58,7 @@ class GlsProblem(LinearProblem):
         df = n_rows - plain.rank
         require_residual_df(df - isinstance(self.structure, Series), "rows")
         values = np.vstack([plain.root.T @ values[:-1], plain.residuals])
-        errors, found = self._errors(values, plain.is_exact)
+        errors, found = self._errors(values, plain.is_exact, start)
         white = errors.whiten(values)
         whitened = regress(Matrix.from_dense(white[:-1].T), white[-1])
         root = plain.root @ whitened.root
@@ -90,13 +90,14 @@ class GlsProblem(LinearProblem):
         return model if found is None else self._with_autocorrelation(model, found)
 
     def _errors(
-        self, values: FloatArray, is_exact: bool
+        self, values: FloatArray, is_exact: bool, start: Model | None
     ) -> tuple[Known | Autoregressive, Autocorrelation | None]:
         if isinstance(self.structure, Known):
             return self.structure, None
         if is_exact:
             return Known(), Autocorrelation(math.nan, math.nan, False, 0)
-        found = estimate(Profile(self.structure, values, self.restricted))
+        angle = start.angle if isinstance(start, GlsModel) else None
+        found = estimate(Profile(self.structure, values, self.restricted), angle)
         return Autoregressive(self.structure, found.angle), found
 
     def _with_autocorrelation(self, model: GlsModel, found: Autocorrelation) -> GlsModel:

@@ -49,13 +49,15 @@ class Profile:
         errors = Autoregressive(self.series, angle)
         correlation, variance = errors.by_gap
         width = len(self.start_products)
-        combine = np.hstack([np.eye(width), (1 - correlation[self.common]) * np.eye(width)])
-        changes, levels = np.split(self.other_pairs, 2)
-        others = changes + (1 - correlation[self.other_gaps]) * levels
-        others /= np.sqrt(variance[self.other_gaps])
-        products = combine @ self.pair_products @ combine.T / variance[self.common]
+        rest = 1 - correlation[self.common]
+        half = self.pair_products[:width] + rest * self.pair_products[width:]
+        products = (half[:, :width] + rest * half[:, width:]) / variance[self.common]
+        if len(self.other_gaps):
+            changes, levels = self.other_pairs[:width], self.other_pairs[width:]
+            others = changes + (1 - correlation[self.other_gaps]) * levels
+            products += (others / variance[self.other_gaps]) @ others.T
         try:
-            lower = np.linalg.cholesky(products + self.start_products + others @ others.T)
+            lower = np.linalg.cholesky(products + self.start_products)
         except np.linalg.LinAlgError:
             return math.inf
         logs, n_rows = 2 * np.log(lower.diagonal()), len(self.series.order)
@@ -64,21 +66,31 @@ class Profile:
         return float(n_rows * logs[-1] + errors.log_determinant)
 
 
-def estimate(profile: Profile) -> Autocorrelation:
-    """The best of a grid, refined: with gaps the likelihood may have more than one peak."""
+def _best_on_grid(profile: Profile, grid: FloatArray, start: float | None) -> int:
+    """With gaps the likelihood may have several peaks, so only a refit looks just nearby."""
+    if start is not None:
+        centre = int(np.abs(grid - start).argmin())
+        near = grid[max(centre - 2, 0) : centre + 3]
+        best = int(np.argmin([profile(angle) for angle in near]))
+        if 0 < best < len(near) - 1:
+            return max(centre - 2, 0) + best
+    return int(np.argmin([profile(angle) for angle in grid]))
+
+
+def estimate(profile: Profile, start: float | None = None) -> Autocorrelation:
+    """The best angle of a grid, refined."""
     from scipy.optimize import minimize_scalar
 
     gaps = profile.series.gaps[np.isfinite(profile.series.gaps)]
     edge = _EDGE + math.log(np.median(gaps)) / 2
     # Even gaps alone cannot tell ρ from −ρ.
     grid = np.linspace(-edge, edge, 41)[0 if (gaps % 2).any() else 20 :]
-    values = np.array([profile(angle) for angle in grid])
-    best = int(values.argmin())
+    best = _best_on_grid(profile, grid, start)
     bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
     found = minimize_scalar(profile, bounds=bounds, method="bounded", options={"xatol": 1e-9})
     angle, value = float(found.x), float(found.fun)
     end = 0 if angle < 0 else -1
-    if values[end] <= value + 1e-6 and abs(angle) > 1:
+    if abs(angle) > 1 and profile(grid[end]) <= value + 1e-6:
         return Autocorrelation(float(grid[end]), math.nan, True, profile.evaluations)
     step = 1e-3
     curvature = (profile(angle - step) - 2 * value + profile(angle + step)) / step**2

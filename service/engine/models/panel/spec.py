@@ -33,8 +33,9 @@ class PanelSpec(ModelSpec):
     details_type: ClassVar[Any] = PanelDetails
 
     def named_columns(self) -> Needs:
-        index = Needs.of("category", **{"model.entity": self.entity, "model.time": self.time})
-        return super().named_columns() | index
+        entity = Needs.of("category", **{"model.entity": self.entity})
+        # The time may also be a numeric term of the formula.
+        return super().named_columns() | entity | Needs.of("any", **{"model.time": self.time})
 
     def prepare(self, table: Table, limits: Limits = DEFAULT_LIMITS) -> PanelProblem:
         refuse_frequency_weights(self, "an entity has one row for each time")

@@ -65,7 +65,7 @@ class QuantileProblem(LinearProblem):
 
     def seconds(self) -> float:
         width = self.data.matrix.n_columns
-        one = 3e-3 + self.sample.n_rows * (1e-6 + 5e-8 * width + 5e-9 * width**2)
+        one = 5e-3 + self.sample.n_rows * (1e-6 + 5e-8 * width + 5e-9 * width**2)
         return len(self.quantiles) * one
 
     def fit(self, counts: FloatArray | None = None, start: Model | None = None) -> QuantileModel:
