@@ -1,0 +1,193 @@
+"""Where a ROC curve's scores come from: two columns, a model's own rows, or new rows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from service.analyses.core.context import Context
+from service.analyses.roc.request import RocRequest
+from service.data import Dataset
+from service.engine.arrays import FloatArray
+from service.engine.diagnostics.roc import split_trials
+from service.engine.diagnostics.scores import Scores, column_scores, model_scores, not_binary
+from service.engine.errors import InputError, Notice, RowError, listing, quoted
+from service.engine.glm.spec import GlmSpec
+from service.engine.model import Model
+from service.engine.sample import Sample, select_sample
+from service.engine.table import Needs, Numeric, Table
+
+RIVAL_SCORE = "versus.score"
+
+
+@dataclass(frozen=True)
+class Source:
+    request: RocRequest
+    context: Context
+
+    @property
+    def _rival_score(self) -> str | None:
+        return None if self.request.versus is None else self.request.versus.score
+
+    @cached_property
+    def _rival(self) -> Context | None:
+        """The second model's context, on the same data."""
+        versus, context = self.request.versus, self.context
+        if versus is None or versus.model is None:
+            return None
+        types = self.request.types if context.saved is None else context.saved.types
+        fields = {"model": versus.model, "data": context.dataset, "types": types}
+        request = self.request.model_copy(update=fields | {"model_id": None, "dataset_id": None})
+        return Context(request, context.environment)
+
+    @property
+    def _fits(self) -> list[Context]:
+        return [self.context] if self._rival is None else [self.context, self._rival]
+
+    def check(self) -> float:
+        """Refuse what can be refused without a fit, and guess the seconds of the work."""
+        new_data, seconds = self.request.new_data, 0.0
+        if not self.request.from_model:
+            n_rows = self.sample.n_rows
+        else:
+            for fit in self._fits:
+                if isinstance(fit.spec, GlmSpec) and fit.spec.numeric_response:
+                    raise not_binary(fit.spec)
+                if fit.saved is None:
+                    seconds += fit.problem.seconds()
+            n_rows = self.sample.n_rows if new_data is None else new_data.n_rows
+        if self._rival_score is not None:
+            (new_data or self.context.dataset).require(self._rival_score, RIVAL_SCORE)
+        self.context.limits.require_memory(160.0 * n_rows, "This ROC curve")
+        return seconds + n_rows * (2e-6 if self.request.smooth or self.request.versus else 5e-7)
+
+    @cached_property
+    def sample(self) -> Sample:
+        """The rows of the curve."""
+        if not self.request.from_model:
+            return self._column_sample()
+        if self.request.new_data is None:
+            return self.context.problem.sample
+        return self._new_sample(self.request.new_data)
+
+    @cached_property
+    def scores(self) -> Scores:
+        request = self.request
+        if request.outcome is not None and request.score is not None:
+            return column_scores(self.sample, request.outcome, request.score, request.event)
+        return _score_rows(self.context.model, self.sample.table)
+
+    def rival_ranks(self) -> FloatArray:
+        """The second curve's scores, for the same rows."""
+        if self._rival is not None:
+            return self._rival_model_ranks(self._rival)
+        name, table = self._rival_score, self.sample.table
+        assert name is not None
+        if name in table.columns:
+            return table.numbers(name, RIVAL_SCORE)
+        column = self.context.read(Needs.of("number", **{RIVAL_SCORE: name}))
+        values = column.numbers(name, RIVAL_SCORE)[table.row_numbers]
+        if np.isnan(values).any():
+            detail = (
+                f"Column {quoted(name)} is missing in row {{row}}. Fill it in, or drop the row."
+            )
+            row = table.row_number(np.isnan(values).argmax())
+            raise RowError("missing_value", detail, row, RIVAL_SCORE)
+        return values
+
+    def _rival_model_ranks(self, rival: Context) -> FloatArray:
+        table = self.sample.table
+        if self.request.new_data is None:
+            own = rival.problem.sample.table
+            if not np.array_equal(own.row_numbers, table.row_numbers):
+                differing = np.setxor1d(own.row_numbers, table.row_numbers).tolist()
+                detail = (
+                    f"The two models are fitted on different rows ({listing(differing)}), so their "
+                    "curves cannot be paired. Remove the rows that miss a value in either."
+                )
+                raise InputError("different_rows", detail, "versus.model")
+            table = own
+        first, second = self.scores, _score_rows(rival.model, table)
+        counts = [split_trials(scores.outcome, scores.weights) for scores in (first, second)]
+        if not all(np.allclose(*pair, rtol=1e-9, atol=0) for pair in zip(*counts, strict=True)):
+            detail = "The two models must have the same outcome, event and weights to be compared."
+            raise InputError("different_response", detail, "versus.model")
+        self.context.note(
+            [
+                Notice(notice.code, f"In the second model: {notice.message}", notice.terms)
+                for notice in rival.notices
+                if notice not in self.context.notices
+            ]
+        )
+        return second.ranks
+
+    def _column_sample(self) -> Sample:
+        request = self.request
+        numbers = {name: request.option(name) for name in ("score", "weights", "frequency_weights")}
+        needs = Needs.of("number", **numbers, **{RIVAL_SCORE: self._rival_score})
+        # Labels such as "0" and "1" are two classes; proportions can only come with weights.
+        needs |= Needs.of("any" if request.weights else "category", outcome=request.outcome)
+        try:
+            sample = select_sample(
+                self.context.read(needs),
+                needs.columns,
+                weights=request.weights,
+                frequency_weights=request.frequency_weights,
+            )
+        except InputError as error:
+            field = error.field and error.field.removeprefix("model.")
+            raise InputError(error.code, error.detail, field) from error
+        self.context.note(sample.notices)
+        return sample
+
+    def _new_sample(self, data: Dataset) -> Sample:
+        if not data.n_rows:
+            raise InputError("no_rows", "'new_data' has no rows.", "new_data")
+        spec = self.context.spec
+        types = {name: kind for fit in self._fits for name, kind in fit.types.items()}
+        if self._rival_score is not None:
+            types.setdefault(self._rival_score, "number")
+        absent = [
+            name
+            for name in (spec.weights, spec.frequency_weights)
+            if name and name not in data.names
+        ]
+        types = {name: kind for name, kind in types.items() if name not in absent}
+        table, _ = data.table(Needs(tuple(types), fields=dict.fromkeys(types, "new_data")), types)
+        for name in absent:
+            table = table.with_column(name, Numeric(np.ones(table.n_rows)))
+            message = f"'new_data' has no column {quoted(name)}, so each weight is taken as 1."
+            self.context.note([Notice("unit_weights", message)])
+        try:
+            sample = select_sample(
+                table,
+                tuple(table.columns),
+                weights=spec.weights,
+                frequency_weights=spec.frequency_weights,
+            )
+        except InputError as error:
+            raise InputError(error.code, f"In 'new_data': {error}", "new_data") from error
+        self.context.note(
+            [Notice(notice.code, f"In 'new_data', {notice.message}") for notice in sample.notices]
+        )
+        for fit in self._fits:
+            sample = self._estimable(fit.model, sample)
+        return sample
+
+    def _estimable(self, model: Model, sample: Sample) -> Sample:
+        estimable = model.estimable(sample.table)
+        if estimable is None:
+            return sample
+        message = (
+            f"Rows {listing(sample.table.row_numbers[~estimable].tolist())} of 'new_data' are left "
+            "out: their scores depend on an aliased coefficient."
+        )
+        if not estimable.any():
+            raise InputError("no_rows", message, "new_data")
+        self.context.note([Notice("not_estimable", message)])
+        return sample.take(np.flatnonzero(estimable))
+
+
+def _score_rows(model: Model, table: Table) -> Scores:
+    name = model.spec.frequency_weights
+    return model_scores(model, table, None if name is None else table.numbers(name))

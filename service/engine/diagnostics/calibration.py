@@ -1,0 +1,85 @@
+"""Observed against expected events in groups of similar risk."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from service.engine.arrays import FloatArray
+from service.engine.diagnostics.roc import Roc
+from service.engine.distributions import critical_value
+
+Binning = Literal["quantile", "fixed"]
+
+
+@dataclass(frozen=True, eq=False)
+class RiskGroups:
+    """The groups that hold any trial, from low risk to high. Each is closed on the right."""
+
+    low: FloatArray
+    high: FloatArray
+    events: FloatArray
+    others: FloatArray
+    expected_events: FloatArray
+    expected_others: FloatArray
+
+    @property
+    def trials(self) -> FloatArray:
+        return self.events + self.others
+
+    @property
+    def chi_square(self) -> float:
+        observed = np.append(self.events, self.others)
+        expected = np.append(self.expected_events, self.expected_others)
+        differ = observed != expected
+        with np.errstate(divide="ignore"):
+            return float(((observed - expected)[differ] ** 2 / expected[differ]).sum())
+
+    def wilson_limits(self, level: float) -> tuple[FloatArray, FloatArray]:
+        """For each group's share of events."""
+        z, trials = critical_value(level), self.trials
+        centre = (self.events + z**2 / 2) / (trials + z**2)
+        margin = z * np.sqrt(self.events * self.others / trials + z**2 / 4) / (trials + z**2)
+        low = np.where(self.events > 0, centre - margin, 0.0)
+        return low, np.where(self.others > 0, centre + margin, 1.0)
+
+
+def risk_groups(
+    roc: Roc, risks: FloatArray, complements: FloatArray, groups: int, binning: Binning
+) -> RiskGroups:
+    """`risks` holds the probability of each of the curve's scores, and `complements` 1 − that."""
+    risks, events, others = risks[::-1], roc.events[::-1], roc.others[::-1]
+    trials = events + others
+    if binning == "fixed":
+        edges = np.arange(groups + 1) / groups
+    else:
+        # Fractional weights are scaled up until they can stand for positions in a sample.
+        counts = trials if roc.whole else trials / min(1.0, float(trials.mean()))
+        edges = np.unique(_quantiles(risks, counts, groups))
+    if len(edges) == 1:
+        edges = np.repeat(edges, 2)
+    starts = np.append(0, np.searchsorted(risks, edges[1:-1], side="right"))
+    filled = np.diff(starts, append=len(risks)) > 0
+    columns = (events, others, trials * risks, trials * complements[::-1])
+    totals = [np.add.reduceat(column, starts[filled]) for column in columns]
+    return RiskGroups(edges[:-1][filled], edges[1:][filled], *totals)
+
+
+def brier_score(roc: Roc, risks: FloatArray) -> float:
+    squares = roc.events @ (1 - risks) ** 2 + roc.others @ risks**2
+    return float(squares) / (roc.n_events + roc.n_others)
+
+
+def _quantiles(ascending: FloatArray, counts: FloatArray, groups: int) -> FloatArray:
+    """R's type 7, of the sample in which each value is repeated `counts` times."""
+    reached = np.cumsum(counts)
+    positions = (reached[-1] - 1) * np.arange(groups + 1) / groups
+    below = np.floor(positions)
+    low, high = (
+        ascending[np.minimum(np.searchsorted(reached, at, side="right"), len(reached) - 1)]
+        for at in (below, below + 1)
+    )
+    # Rounding must not carry a cut onto the next value, which would then change its group.
+    cuts = np.minimum(low + (positions - below) * (high - low), np.nextafter(high, low))
+    cuts[0], cuts[-1] = ascending[0], ascending[-1]
+    return np.asarray(cuts)

@@ -1,0 +1,238 @@
+"""The ROC curve and what follows from it. A higher score always means the event.
+
+An `outcome` is a row's share of events, and `weights` are its trials times its frequency.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from service.engine.arrays import FloatArray, IntArray
+from service.engine.diagnostics.long_arrays import (
+    blockwise,
+    evenly_spaced,
+    run_starts,
+    run_totals,
+    sort_with_order,
+)
+from service.engine.glm.families import is_whole
+
+
+class PairCounts(NamedTuple):
+    """Pairs of an event and a non-event; exact integers when the weights are whole."""
+
+    concordant: float
+    discordant: float
+    tied: float
+
+
+@dataclass(frozen=True, eq=False)
+class Roc:
+    """The events and non-events at each distinct score, from the highest score down.
+
+    Point 0 of the curve is its origin; point k calls the k highest scores events.
+    """
+
+    scores: FloatArray
+    events: FloatArray
+    others: FloatArray
+
+    @cached_property
+    def true_positives(self) -> FloatArray:
+        return _running(self.events)
+
+    @cached_property
+    def false_positives(self) -> FloatArray:
+        return _running(self.others)
+
+    @property
+    def n_events(self) -> float:
+        return float(self.true_positives[-1])
+
+    @property
+    def n_others(self) -> float:
+        return float(self.false_positives[-1])
+
+    @cached_property
+    def whole(self) -> bool:
+        """Whether events and non-events are counts, as opposed to fractional weights."""
+        return all(np.array_equal(part, np.rint(part)) for part in (self.events, self.others))
+
+    @cached_property
+    def sensitivity(self) -> FloatArray:
+        return self.true_positives / self.n_events
+
+    @cached_property
+    def specificity(self) -> FloatArray:
+        return blockwise(
+            lambda false: (self.n_others - false) / self.n_others, self.false_positives
+        )
+
+    @cached_property
+    def precision(self) -> FloatArray:
+        """NaN at the origin, where nothing is called an event."""
+        return blockwise(
+            lambda true, false: true / (true + false), self.true_positives, self.false_positives
+        )
+
+    @property
+    def average_precision(self) -> float:
+        return float(self.events @ self.precision[1:]) / self.n_events
+
+    @cached_property
+    def event_placements(self) -> FloatArray:
+        """The share of non-events that an event with each score outranks."""
+        return blockwise(_midpoint, self.specificity[:-1], self.specificity[1:])
+
+    @cached_property
+    def other_placements(self) -> FloatArray:
+        """The share of events that outrank a non-event with each score."""
+        return blockwise(_midpoint, self.sensitivity[:-1], self.sensitivity[1:])
+
+    @cached_property
+    def auc(self) -> float:
+        if not (self.n_events > 0 and self.n_others > 0):
+            return math.nan
+        concordant, discordant, tied = self.pairs
+        return (2 * concordant + tied) / (2 * (concordant + discordant + tied))
+
+    @property
+    def auc_std_error(self) -> float:
+        """DeLong's."""
+        return math.sqrt(
+            _variance_of_mean(self.event_placements, self.auc, self.events)
+            + _variance_of_mean(self.other_placements, self.auc, self.others)
+        )
+
+    @cached_property
+    def pairs(self) -> PairCounts:
+        factors = (
+            (self.others, self.true_positives[:-1]),
+            (self.events, self.false_positives[:-1]),
+            (self.events, self.others),
+        )
+        if not self.whole or max(self.n_events, self.n_others) >= 2**53:
+            return PairCounts(*(float(first @ second) for first, second in factors))
+        if self.n_events * self.n_others < 2**53:
+            return PairCounts(*(int(first @ second) for first, second in factors))
+        # Doubles would round these sums; past 2⁶³ only Python's integers hold them.
+        kind = np.int64 if self.n_events * self.n_others < 2**62 else object
+        exact = [[part.astype(np.int64).astype(kind) for part in pair] for pair in factors]
+        return PairCounts(*(int(first @ second) for first, second in exact))
+
+    def youden_point(self) -> int:
+        """The point with the largest sensitivity + specificity; of equals, the strictest."""
+        return 1 + _first_best(self.sensitivity[1:] + self.specificity[1:], 1.0)
+
+    def cheapest_point(self, false_positive: float, false_negative: float, share: float) -> int:
+        """The point of least expected cost, where `share` of all cases are events."""
+        missed, alarmed = false_negative * share, false_positive * (1 - share)
+        return _first_best(missed * self.sensitivity + alarmed * self.specificity, missed + alarmed)
+
+    def points(self, most: int | None) -> IntArray | slice:
+        """At most this many points, evenly spaced along the curve."""
+        if most is None:
+            return slice(None)
+        return evenly_spaced(self.sensitivity - self.specificity, most)
+
+
+def build_roc(scores: FloatArray, outcome: FloatArray, weights: FloatArray | None = None) -> Roc:
+    """For scores without NaN."""
+    is_event = outcome == 1
+    if weights is None and (is_event | (outcome == 0)).all():
+        # Two direct sorts and a merge cost a fraction of one sort that carries positions along.
+        both = np.concatenate([scores[is_event], scores[~is_event]])
+        split = int(np.count_nonzero(is_event))
+        both[:split].sort()
+        both[split:].sort()
+        order = np.argsort(both, kind="stable")[::-1]
+        events = (order < split).astype(np.float64)
+        return _merging_ties(both[order], events, 1 - events)[0]
+    if weights is not None and not weights.all():
+        present = weights > 0
+        scores, outcome, weights = scores[present], outcome[present], weights[present]
+    ordered, order = sort_with_order(scores)
+    events, others = split_trials(outcome, weights)
+    return _merging_ties(ordered[::-1].copy(), events[order[::-1]], others[order[::-1]])[0]
+
+
+def area_under_curve(
+    scores: FloatArray, outcome: FloatArray, weights: FloatArray | None = None
+) -> float:
+    """The AUC; NaN if a class is absent or a score is NaN. Weights may be zero."""
+    return math.nan if np.isnan(scores).any() else build_roc(scores, outcome, weights).auc
+
+
+def split_trials(outcome: FloatArray, weights: FloatArray | None) -> tuple[FloatArray, FloatArray]:
+    """Each row's events and non-events, without the rounding error of a proportion."""
+    if weights is None:
+        return outcome, 1 - outcome
+    events = outcome * weights
+    if weights.min(initial=1) >= 1 and is_whole(weights) and _nearly_whole(events, weights):
+        events, weights = np.rint(events), np.rint(weights)
+    return events, weights - events
+
+
+class AucDifference(NamedTuple):
+    second_auc: float
+    difference: float
+    """The first AUC less the second."""
+    std_error: float
+
+
+def paired_difference(
+    first: FloatArray, second: FloatArray, outcome: FloatArray, weights: FloatArray | None = None
+) -> AucDifference:
+    """DeLong's comparison of two scores for the same rows."""
+    events, others = split_trials(outcome, weights)
+    gaps, areas = np.zeros((2, len(outcome))), []
+    for sign, scores in ((1, first), (-1, second)):
+        ordered, order = sort_with_order(scores)
+        order = order[::-1]
+        roc, starts = _merging_ties(ordered[::-1], events[order], others[order])
+        position = np.empty(len(order), dtype=np.int64)
+        position[order] = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(order)))
+        gaps[0] += sign * roc.event_placements[position]
+        gaps[1] += sign * roc.other_placements[position]
+        areas.append(roc.auc)
+    difference = areas[0] - areas[1]
+    variance = _variance_of_mean(gaps[0], difference, events)
+    variance += _variance_of_mean(gaps[1], difference, others)
+    # Placements are shares, so a standard error this small is their rounding.
+    return AucDifference(areas[1], difference, 0.0 if variance < 1e-30 else math.sqrt(variance))
+
+
+def _merging_ties(
+    descending: FloatArray, events: FloatArray, others: FloatArray
+) -> tuple[Roc, IntArray]:
+    starts = run_starts(descending)
+    distinct = descending if len(starts) == len(descending) else descending[starts]
+    return Roc(distinct, run_totals(events, starts), run_totals(others, starts)), starts
+
+
+def _nearly_whole(events: FloatArray, trials: FloatArray) -> bool:
+    return bool((np.abs(events - np.rint(events)) <= 1e-7 + 1e-15 * trials).all())
+
+
+def _running(counts: FloatArray) -> FloatArray:
+    totals = np.zeros(len(counts) + 1)
+    np.cumsum(counts, out=totals[1:])
+    return totals
+
+
+def _midpoint(first: FloatArray, second: FloatArray) -> FloatArray:
+    return (first + second) / 2
+
+
+def _variance_of_mean(values: FloatArray, mean: float, counts: FloatArray) -> float:
+    size = float(counts.sum())
+    if size <= 1:
+        return math.nan
+    return float(blockwise(lambda part: (part - mean) ** 2, values) @ counts) / (size - 1) / size
+
+
+def _first_best(gain: FloatArray, scale: float) -> int:
+    return int((gain >= gain.max() - 1e-15 * scale).argmax())
