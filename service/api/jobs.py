@@ -199,7 +199,7 @@ async def get_job_result(exchange: Exchange) -> Response:
         media_type = result_media_type(exchange, analysis)
         if media_type == JSON:
             return bytes_response(jobs.result(job_id), JSON)
-        return result_response(analysis, jobs.table(job_id), media_type)
+        return result_response(analysis, jobs.row_table(job_id), media_type)
 
     try:
         return await exchange.compute(lambda: read(owned_jobs(exchange), exchange.path("id")))

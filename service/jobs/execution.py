@@ -13,6 +13,7 @@ from service.analyses.core.context import Environment
 from service.analyses.core.results import to_json
 from service.data import parse_request
 from service.engine.errors import InputError, quoted
+from service.engine.limits import Limits
 from service.jobs.checkpoints import Checkpoints
 from service.jobs.child import Assignment, Report
 from service.jobs.inputs import HeldInputs
@@ -20,7 +21,6 @@ from service.jobs.leases import Lease, LeaseLost, Leases
 from service.jobs.pools import Cluster, LocalPool
 from service.jobs.records import JobError
 from service.jobs.runner import JobRunner
-from service.engine.limits import Limits
 from service.jobs.settings import JobSettings
 from service.store import Store, StoreUnavailable, codec, parts
 from service.store.forms import Gone, Part, Shared
@@ -42,7 +42,9 @@ def patiently(use_store: Callable[[], T]) -> T:
 
 
 class Executor:
-    def __init__(self, store: Store, settings: JobSettings, limits: Limits, cores: Callable[[], int]) -> None:
+    def __init__(
+        self, store: Store, settings: JobSettings, limits: Limits, cores: Callable[[], int]
+    ) -> None:
         self._store = store
         self._settings = settings
         self._limits = limits

@@ -112,7 +112,7 @@ class OwnedJobs(Rows):
         self.succeeded(job_id)
         return self.read(job_id, "result")
 
-    def table(self, job_id: str) -> dict[str, Any]:
+    def row_table(self, job_id: str) -> dict[str, Any]:
         """The result's per-row table and `warnings`, with the types that JSON does not keep."""
         self.succeeded(job_id)
         table: dict[str, Any] = codec.decode(self.read(job_id, "rows"))
