@@ -121,6 +121,8 @@ def answer(arguments: argparse.Namespace, limits: "Limits") -> bytes:
     analysis = analyses()[name]
     if arguments.csv and analysis.rows is None:
         raise InputError("invalid_field", f"{quoted(name)} has no per-row table for --csv.")
+    if name == "fit" and arguments.formula is None and "formula" not in arguments.model:
+        raise InputError("missing_field", "Give a formula after the file, such as 'y ~ x'.")
     body = _request(arguments, limits)
     result = Call(analysis, body, Environment(limits)).run()
     result["warnings"] = caveats(body["data"].notices) + result["warnings"]

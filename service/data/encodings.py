@@ -15,6 +15,8 @@ _FOREIGN_BYTE = re.compile(rb"[\x80-\xff]")
 _PHRASE = re.compile(rb"[ @-\xff]+")
 # In Western text, accented letters are few to a word, and signs do not stand inside words.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}|[a-z][£¥³¹¼¾¿¯][a-z]|\ufffd", re.IGNORECASE)
+# A few Russian words pass for Korean with the detector; the reverse would mix the letter case.
+_NOT_CYRILLIC = re.compile(r"[а-яё][А-ЯЁ]|[А-ЯЁ]{2}[а-яё]|[^\x00-\x7fА-яЁёІіЇїЄє№«»–—]|[a-z][А-я]")
 _SAMPLE = 2**18
 
 
@@ -70,6 +72,9 @@ def _mostly_utf8(sample: bytes) -> bool:
 def _code_page(sample: bytes) -> str:
     if not _NOT_WESTERN.search(sample.decode("cp1252", "replace")):
         return "cp1252"
+    cyrillic = sample.decode("cp1251", "replace")
+    if re.search("[А-Я][а-я]{3}", cyrillic) and not _NOT_CYRILLIC.search(cyrillic):
+        return "cp1251"
     from charset_normalizer import from_bytes
 
     best = from_bytes(sample, cp_isolation=list(_CODE_PAGES), threshold=0.5).best()

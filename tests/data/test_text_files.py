@@ -124,6 +124,7 @@ def test_layouts_and_options(text, options, expected):
     ("encoding", "words"),
     [
         ("cp1251", ["Москва", "Нижний Новгород", "Екатеринбург"]),
+        ("cp1251", ["Гаме Вусари"]),
         ("cp932", ["東京の本社", "おおさか", "サッポロ"]),
         ("cp1252", ["Zürich", "€ zone", "Besançon"]),
     ],
