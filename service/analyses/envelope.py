@@ -1,0 +1,123 @@
+"""The half-normal plot of residuals, with a band simulated from the fitted model."""
+
+from typing import Annotated
+
+from pydantic import Field
+from typing_extensions import TypedDict
+
+from service.analyses.core.context import Context
+from service.analyses.core.declaration import Analysis
+from service.analyses.core.examples import CHALLENGER_FIT
+from service.analyses.core.requests import ModelRequest, Seed
+from service.analyses.core.results import Result, caveats
+from service.engine.arrays import FloatArray, IntArray
+from service.engine.errors import Notice
+from service.engine.glm.draws import check_drawable
+from service.engine.resampling.envelope import (
+    EnvelopeKind,
+    EnvelopeOptions,
+    replicate_seconds,
+    simulate_envelope,
+)
+
+WHAT = "A simulated envelope"
+
+
+class EnvelopeRequest(ModelRequest):
+    kind: EnvelopeKind = "standardized_deviance"
+    """The residuals to plot."""
+    replicates: Annotated[int, Field(ge=2, le=10**9)] = 199
+    """How many responses to simulate and refit."""
+    seed: Seed | None = None
+    """One is drawn, and reported, if it is left out."""
+    max_points: Annotated[int, Field(ge=2, le=10**9)] = 5000
+    """Longer plots are thinned evenly along the axis, which keeps the largest residuals."""
+
+
+class EnvelopePoints(TypedDict):
+    """By increasing absolute residual. Each copy of a frequency-weighted row is a point."""
+
+    row: IntArray
+    quantile: FloatArray
+    """Of the half-normal distribution."""
+    residual: FloatArray
+    """Its absolute value."""
+    conf_low: FloatArray
+    median: FloatArray
+    conf_high: FloatArray
+
+
+class EnvelopeReplicates(TypedDict):
+    requested: int
+    used: int
+    failed: int
+
+
+class EnvelopeResult(Result):
+    envelope: EnvelopePoints
+    outside: int
+    """How many points lie outside the band. Neighbours move together, so this is no test."""
+    coverage: float
+    """The chance that any one point lies inside, if the model is right."""
+    seed: int
+    replicates: EnvelopeReplicates
+    dropped_rows: IntArray
+
+
+def check(request: EnvelopeRequest, context: Context) -> float:
+    problem = context.glm_problem(WHAT)
+    check_drawable(problem.spec.distribution(), problem.weights)
+    context.limits.require_replicates(request.replicates)
+    size = problem.sample.n_obs
+    cells = 2 * request.replicates * min(size, request.max_points) + 30 * size
+    context.limits.require_memory(8 * cells, "This envelope")
+    return (request.replicates + 1) * replicate_seconds(problem)
+
+
+def run(request: EnvelopeRequest, context: Context) -> EnvelopeResult:
+    problem, model = context.glm(WHAT)
+    options = EnvelopeOptions(
+        request.kind, request.replicates, request.level, context.seed, request.max_points
+    )
+    band = simulate_envelope(problem, model, options, context.runner)
+    failed, notices = request.replicates - band.used, []
+    if failed:
+        message = (
+            f"{failed} of {request.replicates} refits were separated or did not converge. The band "
+            "is made of the others."
+        )
+        notices.append(Notice("failed_replicates", message))
+    if band.coverage < request.level - 1e-9:
+        message = (
+            f"The whole range of {band.used} replicates covers only {band.coverage:.3g} at each "
+            "point. Ask for more 'replicates'."
+        )
+        notices.append(Notice("few_replicates", message))
+    return EnvelopeResult(
+        envelope=EnvelopePoints(
+            row=band.rows,
+            quantile=band.quantiles,
+            residual=band.residuals,
+            conf_low=band.low,
+            median=band.median,
+            conf_high=band.high,
+        ),
+        outside=band.outside,
+        coverage=band.coverage,
+        seed=context.seed,
+        replicates=EnvelopeReplicates(requested=request.replicates, used=band.used, failed=failed),
+        dropped_rows=problem.sample.dropped,
+        warnings=caveats(notices),
+    )
+
+
+ANALYSIS = Analysis(
+    name="envelope",
+    summary="Half-normal plot of residuals with a simulated band",
+    request=EnvelopeRequest,
+    result=EnvelopeResult,
+    run=run,
+    check=check,
+    rows="envelope",
+    example={**CHALLENGER_FIT, "replicates": 99, "seed": 1},
+)

@@ -1,0 +1,128 @@
+"""The profile likelihood of a power of the response, for least squares."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from service.engine.arrays import FloatArray
+from service.engine.diagnostics.long_arrays import blockwise
+from service.engine.distributions import critical_value
+from service.engine.errors import InputError, RowError, quoted
+from service.engine.glm.aliasing import find_aliasing
+from service.engine.glm.families import total
+from service.engine.glm.linalg import (
+    cholesky_root,
+    inflation_limit,
+    weighted_root,
+    well_conditioned,
+)
+from service.engine.glm.problem import GlmProblem
+from service.engine.matrix import ones
+
+MAX_POWER = 20.0
+SEARCH_POWERS = (-MAX_POWER, -10, -5, -3, -2, -1, -0.5, 0, 0.5, 1, 2, 3, 5, 10, MAX_POWER)
+
+Profile = Callable[[float], float]
+
+
+@dataclass(frozen=True)
+class BoxCox:
+    """A value is NaN where it lies beyond the powers that are searched."""
+
+    power: float
+    low: float
+    high: float
+    log_likelihood: float
+
+
+def check_box_cox(problem: GlmProblem) -> None:
+    if problem.spec.family != "gaussian" or problem.spec.link_function.name != "identity":
+        detail = "Box-Cox needs least squares: the gaussian family with the identity link."
+        raise InputError("unsupported", detail, "model.family")
+    if problem.offset is not None:
+        detail = "An offset has the response's units, which Box-Cox changes. Make it a term."
+        raise InputError("unsupported", detail, "model.offset")
+    label, response = quoted(problem.coding.expression.label), problem.response
+    if response.min() <= 0:
+        at = (response <= 0).argmax()
+        detail = (
+            f"Box-Cox needs a positive response, but {label} is {response[at]:g} in row {{row}}. "
+            "Add a constant in the formula, as in I(y + 1)."
+        )
+        raise RowError("invalid_response", detail, problem.sample.table.row_number(at), "data")
+    if response.min() == response.max():
+        raise InputError("invalid_response", f"The response {label} does not vary.", "data")
+
+
+def profile_likelihood(problem: GlmProblem) -> Profile:
+    """The log-likelihood as a function of λ: at 1, that of the model as it stands.
+
+    It is NaN where the power overflows.
+    """
+    weights, size = problem.observations().weights, problem.sample.n_obs
+    frequency = problem.sample.frequency
+    residual = _residual_maker(problem)
+    logs = np.log(problem.response)
+    centre = total(logs, frequency) / size
+    logs -= centre
+    # Dividing by the geometric mean only shifts the transform, which a constant column absorbs.
+    unabsorbed = residual(ones(len(logs)))
+    absorbs = problem.design.intercept or float(np.abs(unabsorbed).max()) < 1e-9
+    precision = 0.0 if problem.weights is None else total(np.log(problem.weights), frequency)
+    widest = float(np.abs(logs).max()) + (0.0 if absorbs else abs(centre))
+
+    @cache
+    def log_likelihood(power: float) -> float:
+        if abs(power) * widest > 300:
+            return math.nan
+        bent = blockwise(lambda part: np.expm1(power * part) / power if power else part, logs)
+        left = residual(bent)
+        if not absorbs:
+            left += unabsorbed * (-math.expm1(-power * centre) / power if power else centre)
+        # An exact fit stops at the level of rounding, so that the search meets no infinity.
+        floor = 1e-32 * float(bent @ (bent if weights is None else bent * weights))
+        squares = max(float(left @ (left if weights is None else left * weights)), floor)
+        return (precision - size * (math.log(2 * math.pi * squares / size) + 1)) / 2 - size * centre
+
+    return log_likelihood
+
+
+def _residual_maker(problem: GlmProblem) -> Callable[[FloatArray], FloatArray]:
+    """Factorise the design once, for all the powers."""
+    data = problem.observations()
+    matrix = data.matrix.select(find_aliasing(data.matrix, data.weights).kept)
+    if problem.sample.n_obs <= matrix.n_columns:
+        detail = "The model leaves no residual degrees of freedom. Use fewer terms or more rows."
+        raise InputError("no_residual_df", detail, "model.formula")
+    if cholesky_root(matrix.sandwich(data.weights), inflation_limit(matrix)) is None:
+        matrix = well_conditioned(matrix, data.weights, problem.limits)[0]
+    root = weighted_root(matrix, data.weights)
+    return lambda values: (
+        values - matrix.matvec(root @ (matrix.transpose_matvec(data.weighted(values)) @ root))
+    )
+
+
+def best_power(profile: Profile, level: float) -> BoxCox:
+    """The maximum, and the powers at which a likelihood-ratio test starts to reject."""
+    from scipy.optimize import brentq, minimize_scalar
+
+    powers = [float(power) for power in SEARCH_POWERS if not math.isnan(profile(float(power)))]
+    at = max(range(len(powers)), key=lambda index: profile(powers[index]))
+    bounds = (powers[max(at - 1, 0)], powers[min(at + 1, len(powers) - 1)])
+    found = minimize_scalar(lambda power: -profile(power), bounds=bounds, options={"xatol": 1e-9})
+    best = max(float(found.x), powers[at], key=profile)
+    if not powers[0] + 1e-5 < best < powers[-1] - 1e-5:
+        return BoxCox(math.nan, math.nan, math.nan, math.nan)
+    cut = profile(best) - critical_value(level) ** 2 / 2
+
+    def limit(outwards: list[float]) -> float:
+        for power in outwards:
+            if profile(power) < cut:
+                return float(brentq(lambda at: profile(at) - cut, best, power, xtol=1e-9))
+        return math.nan
+
+    low = limit([power for power in reversed(powers) if power < best])
+    return BoxCox(best, low, limit([power for power in powers if power > best]), profile(best))

@@ -1,0 +1,102 @@
+"""Tests that least-squares errors have equal variance, and are not serially correlated."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from service.engine.arrays import FloatArray
+from service.engine.diagnostics.goodness import Outcome, chi_square_test
+from service.engine.diagnostics.influence import Influence
+from service.engine.glm.families import total
+from service.engine.glm.least_squares import least_squares
+from service.engine.matrix import Matrix, ones
+
+EXACT_BELOW = 100
+"""With fewer observations the Durbin-Watson p-value is exact."""
+
+
+def breusch_pagan(fit: Influence) -> Outcome | None:
+    """Koenker's form: n R² of the squared residuals on the model's columns and a constant."""
+    matrix, frequency = fit.matrix, fit.problem.sample.frequency
+    if not fit.problem.design.intercept:
+        matrix = Matrix(matrix.n_rows, [ones(matrix.n_rows)]).beside(matrix)
+    squares = fit.pearson**2 / fit.model.dispersion
+    squares -= total(squares, frequency) / fit.model.n_obs
+    spread = total(squares**2, frequency)
+    solution = least_squares(matrix, squares, frequency, fit.problem.limits)
+    if solution.rank < 2 or spread < 1e-20 * fit.model.n_obs:
+        return None
+    statistic = fit.model.n_obs * max(1 - solution.deviance / spread, 0.0)
+    return chi_square_test(statistic, solution.rank - 1)
+
+
+def durbin_watson(fit: Influence) -> Outcome:
+    """In the order of the rows, against positive autocorrelation. A row's copies are adjacent."""
+    steps = np.diff(fit.pearson)
+    statistic = float(steps @ steps) / total(fit.pearson**2, fit.problem.sample.frequency)
+    if fit.model.df_residual < 2:
+        return Outcome(statistic, math.nan, math.nan)
+    if fit.model.n_obs < EXACT_BELOW:
+        return Outcome(statistic, math.nan, _chance_negative(_eigenvalues(fit) - statistic))
+    mean, variance = _moments(fit)
+    p_value = special.ndtr((statistic - mean) / np.sqrt(np.float64(variance)))
+    return Outcome(statistic, math.nan, float(p_value))
+
+
+def _basis(fit: Influence, rows: slice) -> FloatArray:
+    """These rows of an orthonormal basis of the weighted design."""
+    return fit.matrix.take(rows).matmul(fit.root) * np.sqrt(fit.prior_weights[rows])[:, None]
+
+
+def _eigenvalues(fit: Influence) -> FloatArray:
+    """Of the statistic's numerator, as a quadratic form on the space of residuals."""
+    basis = np.repeat(_basis(fit, slice(None)), fit.frequency.astype(np.int64), axis=0)
+    steps = np.diff(np.linalg.qr(basis, mode="complete").Q[:, basis.shape[1] :], axis=0)
+    return np.asarray(np.linalg.eigvalsh(steps.T @ steps), dtype=np.float64)
+
+
+def _chance_negative(weights: FloatArray) -> float:
+    """P(Σ w z² < 0) for standard normal z, by inverting the moment generating function.
+
+    The path of integration crosses the saddle point, so that a tiny probability keeps its digits.
+    """
+    from scipy.integrate import quad
+    from scipy.optimize import minimize_scalar
+
+    if weights.max() < 1e-12:
+        return 1.0
+    if weights.min() > -1e-12:
+        return 0.0
+    if weights.sum() < 0:
+        return 1 - _chance_negative(-weights)
+    scaled = weights / -weights.min()  # the function is then finite for 0 ≤ s < 1
+
+    def log_height(s: complex) -> complex:
+        return complex(-np.log(1 + s * scaled).sum() / 2 - np.log(s))
+
+    saddle = minimize_scalar(lambda s: log_height(s).real, bounds=(1e-9, 1 - 1e-9)).x
+    peak = log_height(saddle).real
+
+    def along(t: float) -> float:
+        return float(np.exp(log_height(saddle * complex(1, t)) - peak).real)
+
+    area = quad(along, 0, np.inf, epsabs=1e-11, limit=200, full_output=True)[0]
+    return float(area * saddle * math.exp(peak) / math.pi)
+
+
+def _moments(fit: Influence) -> tuple[float, float]:
+    """The statistic's exact mean and variance, from differences of the basis, block by block."""
+    n_rows, size, df = fit.matrix.n_rows, fit.model.n_obs, fit.model.df_residual
+    cross, adjacent = np.zeros((len(fit.kept),) * 2), 0.0
+    for rows in fit.matrix.blocks():
+        steps = np.diff(_basis(fit, slice(rows.start, min(rows.stop + 2, n_rows))), axis=0)
+        own = steps[: rows.stop - rows.start]
+        cross += own.T @ own
+        # Two steps follow each other only where the row between them has a single copy.
+        single = fit.frequency[rows.start + 1 : rows.start + len(steps)] == 1
+        adjacent += float(np.einsum("ij,ij->i", steps[:-1], steps[1:]) @ single)
+    first = 2 * (size - 1) - float(cross.trace())
+    second = 2 * (3 * size - 4) - 4 * (float(cross.trace()) - adjacent) + float((cross**2).sum())
+    mean = first / df
+    return mean, 2 * (second - first * mean) / (df * (df + 2))
