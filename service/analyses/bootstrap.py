@@ -8,17 +8,23 @@ from typing_extensions import TypedDict
 from service.analyses.core.context import Context
 from service.analyses.core.declaration import Analysis
 from service.analyses.core.examples import CHALLENGER_FIT
-from service.analyses.core.requests import Data, ModelRequest, Seed
-from service.analyses.core.results import Result, caveats
+from service.analyses.core.requests import AnyModel, Data, ModelRequest, Seed
+from service.analyses.core.results import Result, caveats, count
 from service.analyses.resampled import (
     ReplicateCounts,
+    blaming,
     label_codes,
     refuse_given,
     replicate_counts,
 )
 from service.engine.arrays import FloatArray
 from service.engine.errors import InputError
-from service.engine.model import PredictOptions
+from service.analyses.effects import EffectOptions
+from service.engine.diagnostics.scores import model_scores
+from service.engine.inference.nesting import Fitted, require_same_data
+from service.engine.resampling.nested import check_test, nested_test, require_nested
+from service.engine.resampling.schemes import Draw
+from service.engine.model import ModelSpec, PredictOptions, Problem
 from service.engine.prediction import predict_rows
 from service.engine.resampling import statistics
 from service.engine.resampling.acceleration import JACKKNIFE_REFITS, has_influence_formula
@@ -59,11 +65,15 @@ class BootstrapRequest(ModelRequest):
     cluster: str | None = None
     """A column whose groups of rows are drawn whole."""
     bandwidth: Annotated[float, Field(gt=0, le=10)] | None = None
-    """For `smooth`: the noise's standard deviation over the residuals'; 1.06 n^(-1/5) by default."""
+    """For `smooth`: the noise's spread over the residuals'; 1.06 n^(-1/5) by default."""
     subsample_size: Annotated[int, Field(ge=1, lt=2**53)] | None = None
     """For `subsample`: how many units a replicate has; half by default."""
     new_data: Data | None = None
     """For `predictions`: the rows to predict. The default is the fitted rows."""
+    effects: EffectOptions | None = None
+    """For `effects`: which ones, as in that analysis; marginal effects by default."""
+    null_model: AnyModel | None = None
+    """A special case of the model, to test against it."""
     include_replicates: bool = False
     """Return each replicate's values too."""
 
@@ -78,6 +88,18 @@ class BootstrapInterval(TypedDict):
     conf_high: float
 
 
+class BootstrapTest(TypedDict):
+    test: Literal["lr", "f"]
+    """The likelihood ratio, or F where the dispersion is estimated."""
+    statistic: float
+    df: float
+    p_value: float
+    """The share of replicates, and the data itself, with a statistic at least as large."""
+    p_value_std_error: float
+    """The Monte Carlo error, which more replicates reduce."""
+    replicates: ReplicateCounts
+
+
 class BootstrapResult(Result):
     intervals: list[BootstrapInterval]
     scheme: SchemeName
@@ -89,6 +111,8 @@ class BootstrapResult(Result):
     seed: int | None
     """Null for `abc`, which draws nothing."""
     replicates: ReplicateCounts
+    test: NotRequired[BootstrapTest]
+    """Of `null_model`."""
     bandwidth: NotRequired[float]
     subsample_size: NotRequired[int]
     replicate_values: NotRequired[dict[str, FloatArray]]
@@ -98,6 +122,10 @@ class BootstrapResult(Result):
 def _plan(request: BootstrapRequest, context: Context) -> Plan:
     if request.statistic != "predictions":
         refuse_given(request, ("new_data",), "applies only to the 'statistic' 'predictions'")
+    if request.statistic != "effects":
+        refuse_given(request, ("effects",), "applies only to the 'statistic' 'effects'")
+    else:
+        (request.effects or EffectOptions()).query().check(context.problem)
     if request.method == "abc":
         refuse_given(
             request, ("include_replicates",), "does not apply to 'abc', which has no replicates"
@@ -112,12 +140,16 @@ def _plan(request: BootstrapRequest, context: Context) -> Plan:
         cluster=label_codes(context, "cluster", context.problem),
         bandwidth=request.bandwidth,
         subsample_size=request.subsample_size,
+        tests=request.null_model is not None,
     )
     return make_plan(context.problem, choices, context.limits)
 
 
 def _statistic(request: BootstrapRequest, context: Context) -> statistics.Statistic:
     model = context.model
+    if request.statistic == "auc":
+        model_scores(model, context.problem.sample.table)  # refuses a model without two classes
+        return statistics.Auc()
     if request.method == "studentized" and model.covariance_root is None:
         raise no_std_errors()
     if request.statistic == "predictions":
@@ -129,7 +161,46 @@ def _statistic(request: BootstrapRequest, context: Context) -> statistics.Statis
     if not model.names:
         detail = f"This '{model.spec.type}' model has no coefficients. Bootstrap its 'predictions'."
         raise InputError("unsupported", detail, "statistic")
+    if request.statistic == "effects":
+        query = (request.effects or EffectOptions()).query()
+        effects = statistics.Effects(Draw(context.problem), model, query)
+        context.note(effects.notices)
+        return effects
     return statistics.Coefficients(model.names)
+
+
+def _null_problem(spec: ModelSpec, plan: Plan, context: Context) -> Problem:
+    with blaming("null_model"):
+        null = context.prepare(spec)
+    try:
+        require_same_data(context.problem, null, 1, "null_model")
+    except InputError as error:
+        detail = error.detail.replace("Models 0 and 1", "'model' and 'null_model'")
+        raise InputError(error.code, detail, "null_model") from None
+    check_test(plan, null)
+    return null
+
+
+def _nested_fits(null: Problem, context: Context) -> tuple[Fitted, Fitted]:
+    with blaming("null_model"):
+        fit = null.fit()
+    fits = Fitted(context.problem, context.model, context.model), Fitted(null, fit, fit)
+    require_nested(*fits)
+    return fits
+
+
+def _test(spec: ModelSpec, plan: Plan, context: Context) -> BootstrapTest:
+    fits = _nested_fits(_null_problem(spec, plan, context), context)
+    found = nested_test(plan, *fits, context.seed, context.runner)
+    context.note(found.notices)
+    return BootstrapTest(
+        test=found.name,
+        statistic=found.statistic,
+        df=count(found.df),
+        p_value=found.p_value,
+        p_value_std_error=found.std_error,
+        replicates=replicate_counts(found.tally),
+    )
 
 
 def _term_count(request: BootstrapRequest, context: Context) -> int:
@@ -153,17 +224,24 @@ def check(request: BootstrapRequest, context: Context) -> float:
         refits = abc_refits(plan.population, n_terms)
         limits.require_replicates(refits, "method")
     limits.require_memory(64.0 * refits * n_terms, "Keeping the statistic of every replicate")
-    if plan.method == "bca" and not has_influence_formula(problem):
+    if request.null_model is not None:
+        null = _null_problem(request.null_model, plan, context)
+        if problem.seconds() <= QUICK_FIT_SECONDS:
+            _nested_fits(null, context)
+        refits *= 3
+    on_rows = request.statistic in ("auc", "effects")
+    if plan.method == "bca" and (on_rows or not has_influence_formula(problem)):
         refits += JACKKNIFE_REFITS
     per_statistic = 2e-7 * n_terms
     if request.statistic != "coefficients":
-        per_statistic += 1e-4
+        per_statistic += 1e-4 + 1e-7 * plan.n_rows * n_terms * on_rows
     influence = 2e-8 * plan.n_rows * n_terms * (plan.method == "bca")
     return problem.seconds() + influence + refits * (plan.refit_seconds() + per_statistic)
 
 
 def run(request: BootstrapRequest, context: Context) -> BootstrapResult:
     plan, statistic = _plan(request, context), _statistic(request, context)
+    test = None if request.null_model is None else _test(request.null_model, plan, context)
     found = bootstrap(plan, context.model, statistic, context.seed, request.level, context.runner)
     columns = (found.estimate, found.bias, found.std_error, *found.limits.T)
     result = BootstrapResult(
@@ -184,6 +262,8 @@ def run(request: BootstrapRequest, context: Context) -> BootstrapResult:
         replicates=replicate_counts(found.tally),
         warnings=caveats(found.notices),
     )
+    if test is not None:
+        result["test"] = test
     if plan.population is not None:
         result["unit"] = plan.population.unit
     if plan.scheme == "smooth":

@@ -1,5 +1,8 @@
 """What the analyses that resample have in common."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from typing_extensions import TypedDict
 
 from service.analyses.core.context import Context
@@ -52,3 +55,15 @@ def refuse_given(request: Request, fields: tuple[str, ...], reason: str) -> None
     for field in fields:
         if request.option(field) is not None and request.option(field) is not False:
             raise InputError("conflicting_fields", f"'{field}' {reason}; leave it out.", field)
+
+
+@contextmanager
+def blaming(path: str) -> Iterator[None]:
+    """Errors about `model` are about the model at `path` of the request."""
+    try:
+        yield
+    except InputError as error:
+        if error.field is None or not error.field.startswith("model"):
+            raise
+        field = path + error.field.removeprefix("model")
+        raise InputError(error.code, f"In '{path}': {error.detail}", field) from error

@@ -126,6 +126,8 @@ def make_plan(problem: Problem, choices: Choices, limits: Limits) -> Plan:
     scheme = choices.scheme or ("parametric" if simulated else "cases")
     _check_options(choices, scheme)
     _check_scheme(problem, scheme)
+    if choices.statistic == "auc":
+        _check_auc(problem, scheme)
     population = None
     if scheme not in ("residual", "parametric"):
         population = find_population(problem, choices.unit, choices.strata, choices.cluster)
@@ -182,6 +184,15 @@ def _check_scheme(problem: Problem, scheme: SchemeName) -> None:
         raise InputError("unsupported", f"{reason}. Use the 'scheme' {others}.", "scheme")
 
 
+def _check_auc(problem: Problem, scheme: SchemeName) -> None:
+    if isinstance(problem, GlmProblem):
+        if problem.spec.numeric_response:
+            detail = f"The AUC needs a binomial model, not the {problem.spec.family} family."
+            raise InputError("unsupported", detail, "statistic")
+    elif scheme == "parametric":
+        raise unsupported("The AUC of simulated responses", problem.spec, "scheme")
+
+
 def _against(plan: Plan) -> str | None:
     """Why the plan's method does not suit its scheme or statistic, if it does not."""
     auc = plan.choices.statistic == "auc"
@@ -195,7 +206,7 @@ def _against(plan: Plan) -> str | None:
         return "its corrections assume replicates as large as the sample"
     if plan.population is None and (auc or type(plan.problem) is not GlmProblem):
         return (
-            "with simulated responses its acceleration is known only for a GLM's smooth statistics"
+            "with new responses its acceleration is known only for a GLM's smooth statistics"
         )
     return None
 

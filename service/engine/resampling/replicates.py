@@ -45,7 +45,7 @@ def fit_status(model: Model) -> Status:
 
 
 def refit_status(refit: Model, original: Model) -> Status:
-    """A refit that identifies fewer coefficients than the original has lost a level, or the like."""
+    """A refit that identifies fewer coefficients than the original has lost a level, say."""
     if np.isnan(refit.coefficients).sum() > np.isnan(original.coefficients).sum():
         return Status.ALIASED
     return fit_status(refit)

@@ -9,6 +9,11 @@ import numpy as np
 from service.engine.arrays import FloatArray, IntArray
 from service.engine.errors import InputError
 from service.engine.glm.model import GlmModel
+from service.engine.glm.problem import GlmProblem
+from service.engine.inference.effects import EffectFunction, EffectQuery, effect_function
+from service.engine.diagnostics.roc import Roc, build_roc
+from service.engine.diagnostics.scores import model_scores
+from service.engine.sample import Sample
 from service.engine.matrix import Matrix
 from service.engine.model import Model, PredictOptions
 from service.engine.resampling.schemes import Draw
@@ -19,12 +24,15 @@ SLOPE_STEP = 1e-3
 
 
 class Statistic(ABC):
-    """A vector. A batched refit has only its coefficients, and what the flags below ask for."""
+    """A vector. A batched refit has only its coefficients, and what `reads_deviance` asks for."""
 
     terms: tuple[str, ...]
-    reads_rows: ClassVar[bool] = False
-    """Whether it depends on which rows were drawn, other than through the coefficients."""
     reads_deviance: ClassVar[bool] = False
+
+    @property
+    def reads_rows(self) -> bool:
+        """Whether it depends on which rows were drawn, other than through the coefficients."""
+        return False
 
     @abstractmethod
     def values(self, draw: Draw, model: Model) -> FloatArray: ...
@@ -52,7 +60,7 @@ class Coefficients(Statistic):
 
     def values(self, draw: Draw, model: Model) -> FloatArray:
         if model.names != self.terms:
-            raise InputError("unsupported", "The refit chose other terms.", "statistic")
+            raise _other_terms()
         return model.coefficients
 
     def slopes(self, draw: Draw, model: Model) -> FloatArray:
@@ -104,3 +112,71 @@ class Predictions(Statistic):
         if values.size == len(self.places):
             placed[self.places] = values.ravel()
         return placed
+
+
+@dataclass(frozen=True, eq=False)
+class Auc(Statistic):
+    """The area under the ROC curve of a fit on its own data, with DeLong's standard error."""
+
+    terms: tuple[str, ...] = ("auc",)
+
+    @property
+    def reads_rows(self) -> bool:
+        return True
+
+    def values(self, draw: Draw, model: Model) -> FloatArray:
+        return np.array([self._curve(draw, model).auc])
+
+    def std_errors(self, draw: Draw, model: Model) -> FloatArray:
+        return np.array([self._curve(draw, model).auc_std_error])
+
+    def _curve(self, draw: Draw, model: Model) -> Roc:
+        problem, sample = draw.problem, draw.problem.sample
+        if not (isinstance(problem, GlmProblem) and isinstance(model, GlmModel)):
+            scores = model_scores(model, sample.table, sample.counted(draw.counts))
+            return build_roc(scores.ranks, scores.outcome, scores.weights)
+        data = problem.observations(model, draw.counts)
+        ranks = data.linear_predictor(model.known_coefficients)
+        if np.isnan(data.link.limits[0]):  # such a link is not increasing over the whole line
+            ranks = np.nan_to_num(data.link.inverse(ranks))
+        return build_roc(ranks, data.response, data.weights)
+
+
+class Effects(Statistic):
+    """Marginal effects are averaged over a replicate's own rows."""
+
+    def __init__(self, draw: Draw, model: Model, query: EffectQuery) -> None:
+        self.problem, self.model, self.query = draw.problem, model, query
+        self._last: tuple[Sample, EffectFunction] | None = None
+        function = self._function(draw)
+        self.terms, self.notices = function.labels, function.notices
+
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"_last": None}
+
+    @property
+    def reads_rows(self) -> bool:
+        return self.query.kind == "marginal"
+
+    def values(self, draw: Draw, model: Model) -> FloatArray:
+        return self._matching(draw, model)(model.coefficients, draw.counts)
+
+    def std_errors(self, draw: Draw, model: Model) -> FloatArray:
+        return self._matching(draw, model).std_errors(model, draw.counts)
+
+    def _matching(self, draw: Draw, model: Model) -> EffectFunction:
+        function = self._function(draw)
+        if model.names != self.model.names or function.labels != self.terms:
+            raise _other_terms()
+        return function
+
+    def _function(self, draw: Draw) -> EffectFunction:
+        """It is slow to make, and serves for all replicates that share their rows."""
+        last, problem = self._last, draw.problem if self.reads_rows else self.problem
+        if last is None or last[0] is not problem.sample:
+            self._last = last = problem.sample, effect_function(problem, self.model, self.query)
+        return last[1]
+
+
+def _other_terms() -> InputError:
+    return InputError("unsupported", "The refit has other terms than the fit.", "statistic")

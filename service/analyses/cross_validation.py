@@ -1,0 +1,212 @@
+"""How well a model predicts rows that it was not fitted to."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from service.analyses import cross_validation_results as results
+from service.analyses.core.context import Context
+from service.analyses.core.declaration import Analysis
+from service.analyses.core.examples import CHALLENGER_FIT
+from service.analyses.core.requests import AnyModel, ModelRequest, Seed
+from service.analyses.core.results import caveats
+from service.analyses.resampled import blaming, label_codes, refuse_given
+from service.engine.arrays import IntArray
+from service.engine.errors import InputError, Notice
+from service.engine.model import Problem
+from service.engine.resampling.cross_validation import (
+    Verdict,
+    correct_optimism,
+    different_response,
+    require_same_response,
+    validate_on,
+)
+from service.engine.resampling.population import shared_code
+from service.engine.resampling.training import Trainer, frequency_of
+from service.engine.resampling.validation_plan import ValidationMethod, ValidationPlan
+from service.engine.threads import single_threaded_blas
+
+DEFAULT_FOLDS = 10
+_RANDOM = ("stratified", "strata")
+_OPTIONS = {
+    "k_fold": ("folds", "repeats", "fold_column", *_RANDOM),
+    "leave_one_out": (),
+    "holdout": ("test_fraction", "repeats", *_RANDOM),
+    "bootstrap": ("replicates", *_RANDOM),
+}
+
+
+class CrossValidationRequest(ModelRequest):
+    models: Annotated[list[AnyModel], Field(min_length=1, max_length=50)] | None = None
+    """In place of `model`: several models of one response, to compare on the same folds."""
+    method: ValidationMethod = "k_fold"
+    """`bootstrap` corrects the fit's metrics on its own rows for their optimism."""
+    folds: Annotated[int, Field(ge=2, le=10**9)] | None = None
+    """10 by default, or as many as there are observations or groups."""
+    repeats: Annotated[int, Field(ge=1, le=10**9)] | None = None
+    """How often the folds, or the holdout set, are drawn anew; once by default."""
+    fold_column: str | None = None
+    """A column that gives each row's fold."""
+    group: str | None = None
+    """A column whose groups of rows are held out, or drawn, whole."""
+    stratified: bool = False
+    """Share out the response's classes, or its quintiles, evenly."""
+    strata: str | None = None
+    """A column whose groups of rows are shared out evenly."""
+    test_fraction: Annotated[float, Field(gt=0, lt=1)] | None = None
+    """For `holdout`: the share that is held out; 0.25 by default."""
+    replicates: Annotated[int, Field(ge=2, le=10**9)] | None = None
+    """For `bootstrap`: 200 by default."""
+    seed: Seed | None = None
+    """Drawn, and reported, if left out."""
+
+
+def _check_options(request: CrossValidationRequest) -> None:
+    own = _OPTIONS[request.method]
+    others = tuple(name for names in _OPTIONS.values() for name in names if name not in own)
+    refuse_given(request, others, f"does not apply to the method '{request.method}'")
+    if request.fold_column is not None:
+        reason = "does not apply when 'fold_column' gives the folds"
+        refuse_given(request, ("folds", "repeats", "group", *_RANDOM), reason)
+    if request.stratified:
+        refuse_given(request, ("strata",), "does not go with 'stratified', which uses the response")
+
+
+def _problems(request: CrossValidationRequest, context: Context) -> list[Problem]:
+    """Several models are all prepared on the rows that each of them can use."""
+    if request.models is None:
+        return [context.problem]
+    problems = []
+    for index, spec in enumerate(request.models):
+        with blaming(f"models.{index}"):
+            problems.append(spec.prepare(context.table_for(spec), context.limits))
+    common = reduce(np.intersect1d, (problem.sample.table.row_numbers for problem in problems))
+    for index, problem in enumerate(problems):
+        context.note(problem.sample.notices)
+        if problem.sample.n_rows > len(common):
+            with blaming(f"models.{index}"):
+                table = context.table_for(problem.spec).take(common)
+                problems[index] = problem.spec.prepare(table, context.limits)
+    responses = [p.spec.parse(p.sample.table.names, context.limits).response for p in problems]
+    for index, problem in enumerate(problems):
+        same_counts = np.array_equal(frequency_of(problem), frequency_of(problems[0]))
+        if not (same_counts and set(responses[index].columns) & set(responses[0].columns)):
+            raise different_response(index)
+    return problems
+
+
+def _plan(
+    request: CrossValidationRequest, context: Context, problems: Sequence[Problem]
+) -> ValidationPlan:
+    first = problems[0]
+    groups = label_codes(context, "group", first)
+    for problem in problems:
+        if problem.units is not None and request.fold_column is None:
+            groups = problem.units if groups is None else groups
+            shared_code(problem, problem.units, groups, "group of the model", "group")
+    if request.stratified and groups is not None and request.method == "bootstrap":
+        detail = "Groups that are drawn whole cannot be 'stratified' by their rows' responses."
+        raise InputError("conflicting_fields", detail, "stratified")
+    plan = ValidationPlan(
+        problem=first,
+        method=request.method,
+        folds=request.folds or DEFAULT_FOLDS,
+        repeats=request.repeats or 1,
+        test_fraction=request.test_fraction or 0.25,
+        replicates=request.replicates or 200,
+        given=label_codes(context, "fold_column", first),
+        groups=groups,
+        strata=label_codes(context, "strata", first),
+        stratified=request.stratified,
+    )
+    return plan if request.folds else replace(plan, folds=int(min(DEFAULT_FOLDS, plan.size)))
+
+
+def check(request: CrossValidationRequest, context: Context) -> float:
+    _check_options(request)
+    problems = _problems(request, context)
+    return _plan(request, context, problems).check(problems, context.limits)
+
+
+def _trainers(
+    request: CrossValidationRequest, context: Context, problems: Sequence[Problem]
+) -> list[Trainer]:
+    if request.models is None:
+        return [Trainer(context.problem, context.model, context.limits)]
+    trainers = []
+    for index, problem in enumerate(problems):
+        with blaming(f"models.{index}"):
+            trainers.append(Trainer(problem, problem.fit(), context.limits))
+        context.note(_of_model(index, trainers[-1].model.notices))
+    require_same_response(trainers)
+    return trainers
+
+
+def _of_model(index: int, notices: Sequence[Notice]) -> list[Notice]:
+    return [replace(notice, message=f"models.{index}: {notice.message}") for notice in notices]
+
+
+def _labels(request: CrossValidationRequest, context: Context, problem: Problem) -> Sequence[str]:
+    field = "group" if request.method == "leave_one_out" else "fold_column"
+    if (name := request.option(field)) is None:
+        return ()
+    return context.sample_column(name, field, problem).categorical().compact().levels
+
+
+def _dropped(request: CrossValidationRequest, context: Context) -> IntArray:
+    if request.models is None:
+        return context.problem.sample.dropped
+    samples = (spec.select(context.table_for(spec), context.limits)[1] for spec in request.models)
+    return reduce(np.union1d, (sample.dropped for sample in samples))
+
+
+def run(request: CrossValidationRequest, context: Context) -> results.CrossValidationResult:
+    problems, several = _problems(request, context), request.models is not None
+    plan, trainers = _plan(request, context, problems), _trainers(request, context, problems)
+    verdicts: Sequence[Verdict]
+    with single_threaded_blas():
+        if plan.method == "bootstrap":
+            population = plan.population(trainers[0].apparent)
+            verdicts = corrected = correct_optimism(
+                trainers, population, context.seed, plan.replicates, context.runner
+            )
+            summaries = [results.corrected_summary(verdict) for verdict in corrected]
+            predictions = results.no_predictions()
+        else:
+            splits = plan.splits(trainers[0].apparent, context.seed)
+            verdicts = held_out = validate_on(trainers, splits, context.runner)
+            labels, n_obs = _labels(request, context, plan.problem), plan.problem.sample.n_obs
+            summaries = [results.held_out_summary(v, splits, n_obs, labels) for v in held_out]
+            predictions = results.held_out_predictions(trainers, held_out, splits, several)
+    notices = [
+        notice
+        for index, verdict in enumerate(verdicts)
+        for notice in (_of_model(index, verdict.notices) if several else verdict.notices)
+    ]
+    result = results.CrossValidationResult(
+        **summaries[0],
+        method=plan.method,
+        seed=context.seed if plan.is_random else None,
+        predictions=predictions,
+        dropped_rows=_dropped(request, context),
+        warnings=caveats(notices),
+    )
+    if several:
+        result["models"] = list(map(results.validated_model, trainers, verdicts, summaries))
+    return result
+
+
+ANALYSIS = Analysis(
+    name="cross-validation",
+    summary="Cross-validate a model, or compare several",
+    request=CrossValidationRequest,
+    result=results.CrossValidationResult,
+    run=run,
+    check=check,
+    rows="predictions",
+    example={**CHALLENGER_FIT, "folds": 5, "stratified": True, "seed": 1},
+)

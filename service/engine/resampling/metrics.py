@@ -1,0 +1,106 @@
+"""How good predictions are. Prior weights and trials weigh on every metric."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from service.engine.arrays import FloatArray, IntArray
+from service.engine.diagnostics.roc import area_under_curve
+from service.engine.model import Assessment
+
+Metrics = dict[str, float]
+
+SATURATED = 1e-9
+"""A probability this close to 0 or 1 has lost the digits that its logarithm needs."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scored:
+    """Predictions beside the response. An item with no `copies` counts for nothing."""
+
+    assessment: Assessment
+    copies: FloatArray
+
+    @classmethod
+    def of(
+        cls,
+        apparent: Assessment,
+        rows: IntArray,
+        predicted: FloatArray,
+        deviance: FloatArray,
+        copies: FloatArray,
+    ) -> "Scored":
+        """Other predictions for the `rows` of `apparent`. Two classes are a binary response."""
+        kind, weights = apparent.kind, None if apparent.weights is None else apparent.weights[rows]
+        if kind == "classes" and predicted.shape[1] == 2:
+            kind, predicted = "binary", predicted[:, 1]
+        observed = apparent.observed[rows].astype(np.float64)
+        return cls(Assessment(observed, predicted, deviance, weights, kind), copies)
+
+    @cached_property
+    def _weights(self) -> FloatArray:
+        prior = self.assessment.weights
+        return self.copies if prior is None else self.copies * prior
+
+    @cached_property
+    def _losses(self) -> dict[str, FloatArray]:
+        found = self.assessment
+        if found.kind == "classes":
+            return _class_losses(found)
+        gaps = found.observed - found.predicted
+        losses = {"mse": gaps**2, "mae": np.abs(gaps), "mean_deviance": found.deviance}
+        return losses | _binary_losses(found) if found.kind == "binary" else losses
+
+    def pooled(self) -> Metrics:
+        whole = self.by_part(np.array([0, len(self.copies)]))
+        return {name: float(values[0]) for name, values in whole.items()}
+
+    def by_part(self, starts: IntArray) -> dict[str, FloatArray]:
+        """Each metric in the runs of items, none of them empty, that `starts` marks off."""
+        metrics = {}
+        for name, losses in self._losses.items():
+            weights = self.copies if name == "mean_deviance" else self._weights
+            total = np.add.reduceat(np.where(weights > 0, losses * weights, 0), starts[:-1])
+            metrics[name] = total / np.add.reduceat(weights, starts[:-1])
+        if self.assessment.kind == "binary":
+            metrics["auc"] = np.full(len(starts) - 1, np.nan)
+            for part in np.flatnonzero(np.diff(starts) > 1):
+                metrics["auc"][part] = self._auc(slice(starts[part], starts[part + 1]))
+        return metrics
+
+    def _auc(self, part: slice) -> float:
+        at = part.start + np.flatnonzero(self._weights[part])
+        if not len(at):
+            return np.nan
+        # Predictions that are equal but for rounding, which differs between fits, are ties.
+        scores = np.round(special.logit(np.clip(self.assessment.predicted[at], 0, 1)), 7)
+        return area_under_curve(scores, self.assessment.observed[at], self._weights[at])
+
+
+def _binary_losses(found: Assessment) -> dict[str, FloatArray]:
+    """For one trial."""
+    share, chance = found.observed, found.predicted
+    log_loss = -special.xlogy(share, chance) - special.xlog1py(1 - share, -chance)
+    entropy = special.entr(share) + special.entr(1 - share)
+    from_deviance = entropy + found.deviance / (2 if found.weights is None else 2 * found.weights)
+    saturated = np.minimum(chance, 1 - chance) < SATURATED
+    return {
+        "brier": share * (1 - chance) ** 2 + (1 - share) * chance**2,
+        "log_loss": np.where(saturated, from_deviance, log_loss),
+        "accuracy": np.where(chance > 0.5, share, 1 - share),
+    }
+
+
+def _class_losses(found: Assessment) -> dict[str, FloatArray]:
+    classes, chances = found.observed.astype(np.int64), found.predicted
+    own, undefined = chances[np.arange(len(classes)), classes], np.full(len(classes), np.nan)
+    return {
+        "mse": undefined,
+        "mae": undefined,
+        "mean_deviance": found.deviance,
+        "brier": (chances**2).sum(axis=1) - 2 * own + 1,
+        "log_loss": -np.log(own),
+        "accuracy": (chances.argmax(axis=1) == classes).astype(np.float64),
+    }
