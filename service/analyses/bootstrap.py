@@ -10,6 +10,7 @@ from service.analyses.core.declaration import Analysis
 from service.analyses.core.examples import CHALLENGER_FIT
 from service.analyses.core.requests import AnyModel, Data, ModelRequest, Seed
 from service.analyses.core.results import Result, caveats, count
+from service.analyses.effects import EffectOptions
 from service.analyses.resampled import (
     ReplicateCounts,
     blaming,
@@ -18,18 +19,16 @@ from service.analyses.resampled import (
     replicate_counts,
 )
 from service.engine.arrays import FloatArray
-from service.engine.errors import InputError
-from service.analyses.effects import EffectOptions
 from service.engine.diagnostics.scores import model_scores
+from service.engine.errors import InputError
 from service.engine.inference.nesting import Fitted, require_same_data
-from service.engine.resampling.nested import check_test, nested_test, require_nested
-from service.engine.resampling.schemes import Draw
 from service.engine.model import ModelSpec, PredictOptions, Problem
 from service.engine.prediction import predict_rows
 from service.engine.resampling import statistics
 from service.engine.resampling.acceleration import JACKKNIFE_REFITS, has_influence_formula
 from service.engine.resampling.approximate import abc_refits
 from service.engine.resampling.bootstrap import bootstrap, no_std_errors
+from service.engine.resampling.nested import check_test, nested_test, require_nested
 from service.engine.resampling.plan import (
     Choices,
     Method,
@@ -39,6 +38,7 @@ from service.engine.resampling.plan import (
     make_plan,
 )
 from service.engine.resampling.population import RowUnit
+from service.engine.resampling.schemes import Draw
 
 QUICK_FIT_SECONDS = 0.5
 """A fit this quick is made when the request is checked, since some refusals depend on it."""

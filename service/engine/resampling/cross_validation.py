@@ -65,7 +65,9 @@ def different_response(index: int) -> InputError:
     return InputError("conflicting_fields", detail, f"models.{index}")
 
 
-def validate_on(trainers: Sequence[Trainer], splits: Splits, runner: Runner) -> list[HeldOutVerdict]:
+def validate_on(
+    trainers: Sequence[Trainer], splits: Splits, runner: Runner
+) -> list[HeldOutVerdict]:
     tasks = [Validation(trainer, splits) for trainer in trainers]
     found = [task.run(runner) for task in tasks]
     verdicts = []
@@ -105,7 +107,9 @@ def _against(
 
 def _paired_error(gaps: FloatArray, splits: Splits, frequency: FloatArray) -> float:
     """From the spread of the splits' differences. Repeats reuse the rows, and do not shrink it."""
-    held, removed = (np.add.reduceat(c, splits.starts[:-1]) for c in (splits.copies, splits.removed))
+    held, removed = (
+        np.add.reduceat(c, splits.starts[:-1]) for c in (splits.copies, splits.removed)
+    )
     known = np.isfinite(gaps)
     if known.sum() < 2:
         return math.nan

@@ -111,7 +111,9 @@ def nested_test(plan: Plan, full: Fitted, null: Fitted, seed: int, runner: Runne
     name: Literal["lr", "f"] = "f" if scaled else "lr"
 
     def statistic(smaller: FloatArray, larger: FloatArray) -> FloatArray:
-        return np.asarray((smaller[..., 0] - larger[..., 0]) / larger[..., 1] / (df if scaled else 1))
+        return np.asarray(
+            (smaller[..., 0] - larger[..., 0]) / larger[..., 1] / (df if scaled else 1)
+        )
 
     def replicated(scheme: Scheme, start: Model) -> Replication:
         own = misfit.values(Draw(scheme.problem), start)
@@ -121,9 +123,13 @@ def nested_test(plan: Plan, full: Fitted, null: Fitted, seed: int, runner: Runne
         if not (model.trustworthy and null.model.trustworthy):
             message = "There is no test, because one of the two fits has no finite estimate."
             notices = (Notice("no_test", message),)
-            return NestedTest(name, math.nan, df, math.nan, math.nan, Tally(plan.replicates), notices)
+            return NestedTest(
+                name, math.nan, df, math.nan, math.nan, Tally(plan.replicates), notices
+            )
         start = plan.start(model)
-        gap = misfit.values(Draw(null.problem), null.model) - misfit.values(Draw(full.problem), model)
+        gap = misfit.values(Draw(null.problem), null.model) - misfit.values(
+            Draw(full.problem), model
+        )
         own = misfit.values(Draw(full.problem), start)
         observed = float(statistic(own + gap, own))
         worlds = _null_world(plan, start, null, seed)
@@ -132,7 +138,9 @@ def nested_test(plan: Plan, full: Fitted, null: Fitted, seed: int, runner: Runne
         used = larger.used & smaller.used
         values = statistic(smaller.values[used], larger.values[used])
     # Discrete data gives exact ties, which rounding must not break.
-    p_value = (1 + float((values >= observed - 1e-7 * (1 + abs(observed))).sum())) / (1 + tally.used)
+    p_value = (1 + float((values >= observed - 1e-7 * (1 + abs(observed))).sum())) / (
+        1 + tally.used
+    )
     p_value = p_value if tally.enough and math.isfinite(observed) else math.nan
     error = math.sqrt(p_value * (1 - p_value) / max(tally.used, 1))
     return NestedTest(name, observed, df, p_value, error, tally, tally.notices("test"))
@@ -155,7 +163,10 @@ def _null_world(plan: Plan, start: Model, null: Fitted, seed: int) -> list[tuple
         names=start.names,
         coefficients=np.array([known.get(name, 0.0) for name in start.names]),
     )
-    return [(source, null.model), (Simulations(plan.problem, padded, seed, Purpose.NULL_MODEL), start)]
+    return [
+        (source, null.model),
+        (Simulations(plan.problem, padded, seed, Purpose.NULL_MODEL), start),
+    ]
 
 
 def _shifted(plan: Plan, start: Model, null: Fitted) -> GlmProblem:

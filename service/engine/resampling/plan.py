@@ -205,9 +205,7 @@ def _against(plan: Plan) -> str | None:
     if plan.scheme == "subsample":
         return "its corrections assume replicates as large as the sample"
     if plan.population is None and (auc or type(plan.problem) is not GlmProblem):
-        return (
-            "with new responses its acceleration is known only for a GLM's smooth statistics"
-        )
+        return "with new responses its acceleration is known only for a GLM's smooth statistics"
     return None
 
 

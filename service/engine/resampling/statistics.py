@@ -7,16 +7,16 @@ from typing import ClassVar
 import numpy as np
 
 from service.engine.arrays import FloatArray, IntArray
+from service.engine.diagnostics.roc import Roc, build_roc
+from service.engine.diagnostics.scores import model_scores
 from service.engine.errors import InputError
 from service.engine.glm.model import GlmModel
 from service.engine.glm.problem import GlmProblem
 from service.engine.inference.effects import EffectFunction, EffectQuery, effect_function
-from service.engine.diagnostics.roc import Roc, build_roc
-from service.engine.diagnostics.scores import model_scores
-from service.engine.sample import Sample
 from service.engine.matrix import Matrix
 from service.engine.model import Model, PredictOptions
 from service.engine.resampling.schemes import Draw
+from service.engine.sample import Sample
 from service.engine.table import Table
 
 SLOPE_STEP = 1e-3

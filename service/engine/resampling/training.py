@@ -65,7 +65,9 @@ class Trainer:
         formula = self.problem.spec.parse(self.problem.sample.table.names, self.limits)
         return formula.needs(self.problem.spec.numeric_response).columns
 
-    def score(self, fit: Model, counts: FloatArray, rows: IntArray) -> tuple[FloatArray, FloatArray]:
+    def score(
+        self, fit: Model, counts: FloatArray, rows: IntArray
+    ) -> tuple[FloatArray, FloatArray]:
         """The predictions and deviances of `rows` by a fit to `counts`; NaN where it has none."""
         predicted = np.full((len(rows), *self.apparent.predicted.shape[1:]), np.nan)
         deviance = np.full(len(rows), np.nan)
@@ -84,7 +86,10 @@ class Trainer:
                     pending += np.array_split(at, 2)
                 pending = [part for part in pending if len(part)]
                 continue
-            predicted[at[known]], deviance[at[known]] = found.predicted[known], found.deviance[known]
+            predicted[at[known]], deviance[at[known]] = (
+                found.predicted[known],
+                found.deviance[known],
+            )
         return predicted, deviance
 
     def _assess(self, fit: Model, table: Table) -> tuple[Assessment, BoolArray]:

@@ -11,7 +11,12 @@ from service.engine.limits import Limits
 from service.engine.model import Assessment, Problem
 from service.engine.resampling import folds
 from service.engine.resampling.held_out import has_closed_form, training_seconds
-from service.engine.resampling.population import Population, RowUnit, find_population, require_countable
+from service.engine.resampling.population import (
+    Population,
+    RowUnit,
+    find_population,
+    require_countable,
+)
 from service.engine.resampling.training import frequency_of
 
 ValidationMethod = Literal["k_fold", "leave_one_out", "holdout", "bootstrap"]
