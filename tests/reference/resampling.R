@@ -27,7 +27,7 @@ slope <- function(response, family) function(data, w) {
   for (step in 1:60) {
     eta <- drop(X %*% beta)
     mu <- family$linkinv(eta)
-    ratio <- w * family$mu.eta(eta) / family$variance(mu)
+    ratio <- c(w) * family$mu.eta(eta) / family$variance(mu)
     beta <- beta + solve(crossprod(X, X * ratio * family$mu.eta(eta)), crossprod(X, ratio * (data[[response]] - mu)))
   }
   beta[2]

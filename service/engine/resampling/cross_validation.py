@@ -178,7 +178,7 @@ def _row_notices(task: Validation, found: HeldOut) -> tuple[Notice, ...]:
         return ()
     rows = task.trainer.problem.sample.table.row_numbers[np.unique(splits.rows[lost])]
     message = (
-        f"{splits.copies[lost].sum():,.0f} of {splits.copies.sum():,.0f} held-out observations have "
+        f"{splits.copies[lost].sum():,.0f} of {splits.copies.sum():,.0f} observations have "
         f"no prediction and are left out of the metrics (rows {listing(rows.tolist())}): their "
         "training set lacks their level or combination of levels, or could not be fitted."
     )
