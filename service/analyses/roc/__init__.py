@@ -169,11 +169,10 @@ def _best_threshold(roc: Roc, thresholds: FloatArray, costs: RocCosts | None) ->
         share = costs.prevalence or share
         point = roc.cheapest_point(costs.false_positive, costs.false_negative, share)
     table = _confusion(roc, point, float(thresholds[point]))
-    best = RocBestThreshold(**table, youden=table["sensitivity"] + table["specificity"] - 1)
+    missed, alarmed, cost = 1 - table["sensitivity"], 1 - table["specificity"], math.nan
     if costs is not None:
-        missed, alarmed = share * (1 - best["sensitivity"]), (1 - share) * (1 - best["specificity"])
-        best["expected_cost"] = costs.false_negative * missed + costs.false_positive * alarmed
-    return best
+        cost = costs.false_negative * share * missed + costs.false_positive * (1 - share) * alarmed
+    return RocBestThreshold(**table, youden=1 - missed - alarmed, expected_cost=cost)
 
 
 def _calibration(roc: Roc, risks: FloatArray | None, request: RocRequest) -> CalibrationCurve:

@@ -47,8 +47,8 @@ class RocConfusion(TypedDict):
 class RocBestThreshold(RocConfusion):
     youden: float
     """Sensitivity + specificity − 1."""
-    expected_cost: NotRequired[float]
-    """Per case, with `costs`."""
+    expected_cost: float
+    """Per case; null without `costs`."""
 
 
 class PrecisionRecallCurve(TypedDict):

@@ -109,7 +109,7 @@ class Source:
             table = own
         first, second = self.scores, _score_rows(rival.model, table)
         counts = [split_trials(scores.outcome, scores.weights) for scores in (first, second)]
-        if not all(np.allclose(*pair, rtol=1e-9, atol=0) for pair in zip(*counts, strict=True)):
+        if not all(np.allclose(one, other, 1e-9, 0) for one, other in zip(*counts, strict=True)):
             detail = "The two models must have the same outcome, event and weights to be compared."
             raise InputError("different_response", detail, "versus.model")
         self.context.note(

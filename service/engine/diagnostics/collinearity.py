@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular, svdvals
+from scipy.linalg import qr, solve_triangular, svdvals
 
 from service.engine.arrays import FloatArray
 from service.engine.diagnostics.influence import Influence
@@ -53,4 +53,4 @@ def _inverse(upper: FloatArray) -> FloatArray | None:
 
 def _log_gram(columns: FloatArray) -> float:
     """The log determinant of these columns' cross-products."""
-    return 2 * float(np.log(np.abs(np.linalg.qr(columns, mode="r").diagonal())).sum())
+    return 2 * float(np.log(np.abs(qr(columns, mode="raw")[1].diagonal())).sum())

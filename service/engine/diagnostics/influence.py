@@ -162,9 +162,16 @@ class Influence:
         high = np.flatnonzero(leverage > HIGH_LEVERAGE)
         if len(high):
             small = self._off_diagonal_squares(high) / leverage[high]
-            leverage[high] = np.where(small < FULL_LEVERAGE, 1.0, 1 - small)
-            slack[high] = np.where(small < FULL_LEVERAGE, np.nan, small)
+            full = small < max(FULL_LEVERAGE, self._hat_rounding() ** 2)
+            leverage[high] = np.where(full, 1.0, 1 - small)
+            slack[high] = np.where(full, np.nan, small)
         return leverage, slack
+
+    def _hat_rounding(self) -> float:
+        """A bound on the error in a row of the hat matrix, which grows with collinearity."""
+        lengths = np.sqrt(self.matrix.sandwich(self.total_weights).diagonal())
+        inflation = lengths * np.hypot.reduce(self.root, axis=1)
+        return 2e-15 * float(inflation[np.isfinite(inflation)].max(initial=0))
 
     def _off_diagonal_squares(self, high: IntArray) -> FloatArray:
         """h(1 − h) for these rows: the sum of the other squares in their row of the hat matrix."""

@@ -138,6 +138,10 @@ def _continuous_tails(
     rate = mean ** (2 - power) / (scale * (2 - power))
     tail = _tweedie_tail(y, mean, scale, power, rate)
     tail = np.where(y == 0, draws * np.exp(-rate), np.where(y < mean, tail + np.exp(-rate), tail))
+    # With this many amounts the series loses more digits than the normal limit does.
+    tail = np.where(
+        rate > 1e9, special.ndtr(-np.abs(y - mean) / np.sqrt(scale * mean**power)), tail
+    )
     return np.where(y < mean, tail, 1 - tail), np.where(y < mean, 1 - tail, tail)
 
 
