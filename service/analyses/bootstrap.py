@@ -18,9 +18,9 @@ from service.analyses.resampled import (
     refuse_given,
     replicate_counts,
 )
-from service.engine.arrays import FloatArray
+from service.engine.arrays import FloatArray, IntArray
 from service.engine.diagnostics.scores import model_scores
-from service.engine.errors import InputError
+from service.engine.errors import InputError, Notice
 from service.engine.inference.nesting import Fitted, require_same_data
 from service.engine.model import ModelSpec, PredictOptions, Problem
 from service.engine.prediction import predict_rows
@@ -88,6 +88,15 @@ class BootstrapInterval(TypedDict):
     conf_high: float
 
 
+class BootstrapHistogram(TypedDict):
+    term: str
+    edges: FloatArray
+    counts: IntArray
+    below: int
+    """Replicates that lie outside the edges, as do those `above`."""
+    above: int
+
+
 class BootstrapTest(TypedDict):
     test: Literal["lr", "f"]
     """The likelihood ratio, or F where the dispersion is estimated."""
@@ -111,6 +120,8 @@ class BootstrapResult(Result):
     seed: int | None
     """Null for `abc`, which draws nothing."""
     replicates: ReplicateCounts
+    histograms: list[BootstrapHistogram]
+    """Of the replicates of the first 24 terms."""
     test: NotRequired[BootstrapTest]
     """Of `null_model`."""
     bandwidth: NotRequired[float]
@@ -243,6 +254,8 @@ def run(request: BootstrapRequest, context: Context) -> BootstrapResult:
     plan, statistic = _plan(request, context), _statistic(request, context)
     test = None if request.null_model is None else _test(request.null_model, plan, context)
     found = bootstrap(plan, context.model, statistic, context.seed, request.level, context.runner)
+    if plan.method == "abc" and request.replicates is not None:
+        context.note([Notice("no_replicates", "ABC draws no replicates; 'replicates' is unused.")])
     columns = (found.estimate, found.bias, found.std_error, *found.limits.T)
     result = BootstrapResult(
         intervals=[
@@ -260,6 +273,10 @@ def run(request: BootstrapRequest, context: Context) -> BootstrapResult:
         unit="residuals" if plan.scheme == "residual" else "responses",
         seed=None if plan.method == "abc" else context.seed,
         replicates=replicate_counts(found.tally),
+        histograms=[
+            BootstrapHistogram(term=term, edges=edges, counts=counts, below=below, above=above)
+            for term, (edges, counts, below, above) in found.histograms.items()
+        ],
         warnings=caveats(found.notices),
     )
     if test is not None:

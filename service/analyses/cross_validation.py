@@ -188,7 +188,7 @@ def run(request: CrossValidationRequest, context: Context) -> results.CrossValid
         for notice in (_of_model(index, verdict.notices) if several else verdict.notices)
     ]
     result = results.CrossValidationResult(
-        **summaries[0],
+        **summaries[0],  # type: ignore[typeddict-item]
         method=plan.method,
         seed=context.seed if plan.is_random else None,
         predictions=predictions,

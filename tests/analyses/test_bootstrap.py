@@ -95,11 +95,16 @@ def test_bias_and_standard_error_summarise_the_replicates():
     assert row["bias"] == pytest.approx(values.mean() - row["estimate"])
     assert row["std_error"] == pytest.approx(values.std(ddof=1))
     assert [row["conf_low"], row["conf_high"]] == pytest.approx(values[[4, 94]])
+    bins = result["histograms"][1]
+    assert bins["counts"] == np.histogram(values, bins["edges"])[0].tolist()
+    assert bins["below"] + sum(bins["counts"]) + bins["above"] == 99
 
 
 def test_strata_keep_their_sizes_and_clusters_stay_whole():
     share = {"share": [int(level == "a") for level in DATA["g"]], "g": DATA["g"]}
-    assert errors(bootstrap({"formula": "share ~ 1"}, share, strata="g", replicates=50)) < 1e-9
+    fixed = bootstrap({"formula": "share ~ 1"}, share, strata="g", replicates=50)
+    assert errors(fixed) < 1e-9
+    assert "no_variation" in codes(fixed)
     copied = {"y": np.repeat(DATA["y"], 3), "row": np.repeat(np.arange(60), 3)}
     clustered = bootstrap({"formula": "y ~ 1"}, copied, cluster="row")
     assert clustered["unit"] == "clusters"

@@ -9,7 +9,7 @@ from service.engine.arrays import BoolArray, FloatArray
 from service.engine.chunks import Runner
 from service.engine.errors import InputError
 from service.engine.resampling.acceleration import skewness_sixth
-from service.engine.resampling.intervals import normal_points
+from service.engine.resampling.intervals import ROUNDING, normal_points
 from service.engine.resampling.population import Population
 from service.engine.resampling.replicates import Replication
 from service.engine.resampling.schemes import Draw, Reweighting
@@ -64,7 +64,8 @@ def abc_limits(task: Replication, level: float, runner: Runner) -> Approximation
     up, down = (refits.values[side::2].T - estimate[:, None] for side in (0, 1))
     influence = (up - down) / (2 * STEP * np.sqrt(copies))
     error, bias = np.sqrt(influence**2 @ copies), (up + down).sum(axis=1) / (2 * STEP**2)
-    directions = np.nan_to_num(copies * influence / error[:, None])
+    error[error <= ROUNDING * np.abs(estimate)] = 0
+    directions = np.nan_to_num(copies * influence / error[:, None], posinf=0.0, neginf=0.0)
 
     def along(distances: FloatArray) -> FloatArray:
         """Each term's change at two distances in its own least favourable direction."""
@@ -89,7 +90,7 @@ def abc_limits(task: Replication, level: float, runner: Runner) -> Approximation
 
 def _require_smooth(slopes: FloatArray, errors: FloatArray) -> None:
     """Along that direction a differentiable statistic moves at the rate of its standard error."""
-    if (np.abs(slopes - errors) > 0.05 * errors).any() or not errors.any():
+    if (np.abs(slopes - errors) > 0.05 * errors)[errors > 0].any() or not errors.any():
         detail = (
             "ABC needs a statistic that changes smoothly with the rows' weights, and this one does "
             "not. Use the 'method' 'bca' or 'percentile'."

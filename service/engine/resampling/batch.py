@@ -9,7 +9,7 @@ plain solver to decide.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -140,6 +140,7 @@ class BatchSolver:
         return counts if self.problem.weights is None else counts * self.problem.weights
 
     def solve(self, counts: FloatArray | None, response: FloatArray | None = None) -> Refits:
+        _keep_freed_memory()
         weights = self.weights(counts)
         response = self.data.response[None] if response is None else response
         scores = self.data.family.row_terms(self.data.link, response, self.basis[-1]).score
@@ -268,6 +269,13 @@ class BatchSolver:
             (rows * weights).sum(axis=1) for rows in (terms.deviance, terms.pearson)
         )
         return Summaries(deviance, pearson, roots)
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """glibc would hand each batch's arrays back to the system, and fault them in again for the
+    next. Once it has freed a large block, it keeps up to twice that size."""
+    np.empty(16 * BATCH_CELLS)
 
 
 def _of(values: Floats, refits: IntArray) -> Floats:

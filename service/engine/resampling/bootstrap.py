@@ -1,7 +1,7 @@
 """The bootstrap of one statistic: its replicates, bias, standard error and limits."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from service.engine.resampling.statistics import Statistic
 from service.engine.threads import single_threaded_blas
 
 FEW_CLUSTERS = 20
+MOST_HISTOGRAMS = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,7 @@ class Bootstrap:
     """A row for each term, and a column for each replicate; NaN where that failed."""
     tally: Tally
     notices: tuple[Notice, ...] = ()
+    histograms: dict[str, intervals.Histogram] = field(default_factory=dict)
 
 
 def bootstrap(
@@ -109,8 +111,19 @@ def _replicated(
         limits = intervals.basic(ordered, estimate, level)
     else:
         limits = intervals.percentile(ordered, level)
-    notices = result.notices + _limit_notices(task, limits)
-    return replace(result, bias=bias, std_error=spread, limits=limits.values, notices=notices)
+    notices = result.notices + _limit_notices(task, limits, spread)
+    result = replace(result, bias=bias, std_error=spread, limits=limits.values, notices=notices)
+    return replace(result, histograms=_histograms(task, ordered, limits.values))
+
+
+def _histograms(
+    task: Replication, ordered: FloatArray, limits: FloatArray
+) -> dict[str, intervals.Histogram]:
+    marks = np.column_stack([task.estimate, limits])
+    return {
+        task.statistic.terms[at]: intervals.histogram(ordered[at], marks[at])
+        for at in np.flatnonzero(np.isfinite(task.estimate))[:MOST_HISTOGRAMS]
+    }
 
 
 def _spread(gaps: FloatArray) -> FloatArray:
@@ -139,19 +152,32 @@ def _pivots(found: Replicates, estimate: FloatArray) -> FloatArray:
     return np.where(gaps == 0, 0.0, gaps / found.errors[found.used]).T
 
 
-def _limit_notices(task: Replication, limits: intervals.Limits) -> tuple[Notice, ...]:
-    return _about(
-        task,
-        limits.extreme,
-        "extreme_order_statistics",
-        "A limit is simply the smallest or largest replicate, so the interval is unstable and "
-        "likely too short. Ask for more 'replicates', or a lower 'level'.",
-    ) + _about(
-        task,
-        ~np.isfinite(limits.values).all(axis=1),
-        "no_intervals",
-        "A limit is undefined: all replicates lie on one side of the estimate, or many have no "
-        "spread of their own. Use the 'method' 'percentile'.",
+def _limit_notices(
+    task: Replication, limits: intervals.Limits, spread: FloatArray
+) -> tuple[Notice, ...]:
+    constant = spread <= intervals.ROUNDING * np.abs(task.estimate)
+    return (
+        _about(
+            task,
+            constant,
+            "no_variation",
+            "All replicates are equal, so the interval has no width and says nothing about "
+            "the uncertainty.",
+        )
+        + _about(
+            task,
+            limits.extreme & ~constant,
+            "extreme_order_statistics",
+            "A limit is simply the smallest or largest replicate, so the interval is unstable and "
+            "likely too short. Ask for more 'replicates', or a lower 'level'.",
+        )
+        + _about(
+            task,
+            ~np.isfinite(limits.values).all(axis=1),
+            "no_intervals",
+            "A limit is undefined: all replicates lie on one side of the estimate, or many have no "
+            "spread of their own. Use the 'method' 'percentile'.",
+        )
     )
 
 

@@ -8,10 +8,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from service.engine.arrays import BoolArray, FloatArray
+from service.engine.arrays import BoolArray, FloatArray, IntArray
 
 TIE = 1e-5
 """A replicate this close to the estimate, in standard errors, equals it but for rounding."""
+ROUNDING = 1e-12
+"""A standard error this small beside its estimate is no variation at all."""
+HISTOGRAM_BINS = 30
+
+
+class Histogram(NamedTuple):
+    edges: FloatArray
+    counts: IntArray
+    below: int
+    above: int
 
 
 class Limits(NamedTuple):
@@ -72,3 +82,15 @@ def bca(
     room = np.maximum(1 - acceleration[:, None] * points, 0)
     probabilities = special.ndtr(correction + points / room)
     return quantiles(ordered, np.where(np.isfinite(correction), probabilities, np.nan))
+
+
+def histogram(ordered: FloatArray, marks: FloatArray) -> Histogram:
+    """Of one term's replicates, without the wildest, over a range that holds the finite `marks`."""
+    first, third = ordered[[len(ordered) // 4, 3 * len(ordered) // 4]]
+    reach, marks = 3 * (third - first), marks[np.isfinite(marks)]
+    low = marks.min(initial=max(ordered[0], first - reach))
+    high = marks.max(initial=min(ordered[-1], third + reach))
+    margin = max(1e-3 * (high - low), 1e-9 * abs(high)) or 0.5
+    edges = np.linspace(low - margin, high + margin, HISTOGRAM_BINS + 1)
+    ranks = np.searchsorted(ordered, edges)
+    return Histogram(edges, np.diff(ranks), int(ranks[0]), len(ordered) - int(ranks[-1]))

@@ -101,6 +101,9 @@ class Plan:
 
     def build(self, model: Model, seed: int) -> schemes.Scheme:
         """The scheme around `model`, which comes from `start`."""
+        if self.scheme in ("residual", "smooth") and model.df_residual <= 0:
+            detail = f"The scheme '{self.scheme}' needs residuals, so more rows than coefficients."
+            raise InputError("too_few_rows", detail, "scheme")
         if self.population is None:
             return self.around(self.problem, model, seed, Purpose.RESPONSES)
         if self.method == "abc":
