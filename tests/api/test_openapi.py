@@ -150,5 +150,7 @@ def test_schemathesis_finds_no_failure_and_nothing_outside_the_schema(tmp_path, 
         flags += ["--suppress-health-check=all", "--generation-database=none", "--no-shrink"]
         tool("schemathesis", "run", f"{server.url}/openapi.json", *flags, cwd=tmp_path)
     # A job's failure is not a response, but it is in the log.
-    assert [line for line in server.logs() if line["level"] == "error"] == []
-    assert any(line.get("route") == "/v1/fit" and line["status"] == 200 for line in server.logs())
+    logs = server.logs()
+    assert [line for line in logs if line["level"] == "error"] == []
+    reached = {(line.get("method"), line.get("route")) for line in logs}
+    assert {(item.method, item.path) for item in operations() if item.documented} <= reached
