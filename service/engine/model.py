@@ -54,6 +54,8 @@ class ModelSpec(Plain, ABC):
 
     details_type: ClassVar[Any] = None
     """The dataclass that this type's models hold in `Model.details`, for the API's schema."""
+    maximises_likelihood: ClassVar[bool] = False
+    """Whether twice the rise of the log-likelihood between nested models is χ²."""
     formula_parts: ClassVar[int] = 1
     """How many right-hand sides, separated by `|`, the formula may have."""
     formula_smooths: ClassVar[bool] = False

@@ -6,12 +6,13 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Protocol
 
-from service.analyses.core.requests import Request
+from service.analyses.core.requests import Request, WaldRequest
 from service.data import Dataset
 from service.engine.chunks import Runner, run_here
 from service.engine.errors import InputError, Notice, RowError, quoted
 from service.engine.glm.model import GlmModel
 from service.engine.glm.problem import GlmProblem
+from service.engine.glm.sandwich import sandwich_notices
 from service.engine.limits import DEFAULT_LIMITS, Limits
 from service.engine.model import Model, ModelSpec, Problem, unsupported
 from service.engine.sample import require_finite
@@ -170,21 +171,37 @@ class Context:
     @cached_property
     def wald_model(self) -> Model:
         """The model with the covariance that a `WaldRequest` asks for; else `model` itself."""
-        kind, cluster = self.request.option("covariance"), self.request.option("cluster")
-        if "covariance" not in type(self.request).model_fields:
-            cluster = None
         model = self.model
-        if kind is None and cluster is None:
-            return model if self.saved is None else self.saved.wald_model
+        if self._sets_covariance:
+            model = self._with_covariance(
+                self.request.option("covariance"), self.request.option("cluster")
+            )
+        elif self.saved is not None:
+            model = self.saved.wald_model
+        self.note(model.notices)
+        return model
+
+    @property
+    def _sets_covariance(self) -> bool:
+        request = self.request
+        return isinstance(request, WaldRequest) and (request.covariance, request.cluster) != (
+            None,
+            None,
+        )
+
+    def _with_covariance(self, kind: str | None, cluster: str | None) -> Model:
         if kind == "model":
             if cluster is not None:
                 detail = "'cluster' needs a sandwich 'covariance', HC0 to HC3."
                 raise InputError("conflicting_fields", detail, "covariance")
-            return model
+            return self.model
         codes = None
         if cluster is not None:
             codes = self.sample_column(cluster, "cluster").categorical().compact().codes
-        return replace(model, covariance_root=self.problem.robust_root(model, kind or "HC0", codes))
+        problem, model = self.problem, self.model
+        root = problem.robust_root(model, kind or "HC0", codes)
+        notices = (*model.notices, *sandwich_notices(problem, model, codes))
+        return replace(model, covariance_root=root, notices=notices)
 
     def sample_column(self, name: str, field: str, problem: Problem | None = None) -> Column:
         """A column of labels, named by the request's `field`, for the rows that are fitted."""
@@ -228,9 +245,6 @@ class Context:
         for name in ("saved", "dataset", "spec", "table", "problem", "model"):
             if name in self.__dict__:
                 other.__dict__[name] = self.__dict__[name]
-        own_covariance = "covariance" in type(request).model_fields and (
-            request.option("covariance") or request.option("cluster")
-        )
-        if "wald_model" in self.__dict__ and not own_covariance:
+        if "wald_model" in self.__dict__ and not other._sets_covariance:
             other.wald_model = self.wald_model
         return other

@@ -56,9 +56,7 @@ if TYPE_CHECKING:
     AnyModel = ModelSpec
 else:
     AnyModel = Annotated[
-        Union[*(Annotated[spec, Tag(name)] for name, spec in MODEL_TYPES.items()),]
-        if len(MODEL_TYPES) > 1
-        else Annotated[MODEL_TYPES["glm"], Tag("glm")] | Annotated[None, Tag("none")],
+        Union[*(Annotated[spec, Tag(name)] for name, spec in MODEL_TYPES.items())],
         Discriminator(
             _model_type,
             custom_error_type="unknown_model",

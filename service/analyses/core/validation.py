@@ -1,6 +1,6 @@
 """Turning pydantic's complaints into one refusal that names the field."""
 
-from typing import Any
+from dataclasses import fields
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
@@ -38,16 +38,15 @@ def explain(error: ValidationError, request: type[BaseModel], prefix: str = "") 
 def _locate(problem: ErrorDetails, request: type[BaseModel]) -> tuple[list[str], list[str]]:
     """The path as the caller wrote it, and the fields that could stand at its end."""
     path: list[str] = []
-    fields: Any = request.model_fields
+    known = list(request.model_fields)
     depth = 0
     previous: object = None
     for step in problem["loc"]:
-        if step in MODEL_TYPES and (previous == "model" or isinstance(previous, int)):
-            fields, depth = MODEL_TYPES[str(step)].__dataclass_fields__, len(path)
+        if step in MODEL_TYPES and (str(previous).endswith("model") or isinstance(previous, int)):
+            known, depth = [field.name for field in fields(MODEL_TYPES[str(step)])], len(path)
         elif problem["type"] in _UNKNOWN or not (step in _UNION_BRANCHES or "[" in str(step)):
             path.append(str(step))
         previous = step
     if len(path) != depth + 1:
         return path, []
-    hidden = ("details_type", "formula_parts", "formula_smooths")
-    return path, [name.removesuffix("_") for name in fields if name not in hidden]
+    return path, [name.removesuffix("_") for name in known]

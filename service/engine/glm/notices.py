@@ -71,4 +71,4 @@ def solution_notices(
             "be estimated. Use more rows or fewer terms."
         )
         notices.append(Notice("saturated", message))
-    return tuple(notices)
+    return (*notices, *found.notices)
