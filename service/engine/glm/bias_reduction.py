@@ -51,7 +51,7 @@ def reduce_bias(data: Observations, start: FloatArray | None, control: Control) 
     data = data.without_zero_weights()
     pilot = _pilot(data, start, control)
     turned, transform = conditioned(data.select(pilot.kept), control)
-    begin = np.linalg.solve(transform, pilot.coefficients[pilot.kept])
+    begin = _turned(transform, pilot.coefficients[pilot.kept])
     point, trace, converged = _iterate(turned, turned.matrix, begin, control)
     if point is None:
         return replace(pilot, converged=False)
@@ -79,6 +79,10 @@ def conditioned(data: Observations, control: Control) -> tuple[Observations, Flo
     return replace(data, matrix=matrix), transform
 
 
+def _turned(transform: FloatArray, coefficients: FloatArray) -> FloatArray:
+    return np.asarray(np.linalg.solve(transform, coefficients), dtype=np.float64)
+
+
 @dataclass(frozen=True, eq=False)
 class JeffreysPenalty:
     """A fitted model's penalty, which the models nested in it have to share to be comparable."""
@@ -92,7 +96,7 @@ class JeffreysPenalty:
     def of(cls, data: Observations, estimate: FloatArray, control: Control) -> "JeffreysPenalty":
         kept = np.flatnonzero(~np.isnan(estimate))
         turned, transform = conditioned(data.select(kept), control)
-        point = _evaluate(turned, turned.matrix, np.linalg.solve(transform, estimate[kept]))
+        point = _evaluate(turned, turned.matrix, _turned(transform, estimate[kept]))
         return cls(turned.matrix, math.nan if point is None else point.objective, control)
 
     def rise(self, nested: Observations, start: FloatArray | None = None) -> tuple[float, int]:
@@ -104,7 +108,7 @@ class JeffreysPenalty:
             pilot = _pilot(nested, None, self.control)
             nested, start = nested.select(pilot.kept), pilot.coefficients[pilot.kept]
         turned, transform = conditioned(nested, self.control)
-        begin = np.empty(0) if start is None else np.linalg.solve(transform, start)
+        begin = np.empty(0) if start is None else _turned(transform, start)
         point, _, converged = _iterate(turned, self.matrix, begin, self.control)
         rise = point.objective - self.least if point is not None and converged else math.nan
         return rise, nested.matrix.n_columns

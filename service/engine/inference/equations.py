@@ -193,7 +193,7 @@ def labelled(matrix: FloatArray, rhs: FloatArray, names: Sequence[str]) -> Restr
         pieces = (
             f"{'-' if row[at] < 0 else '+'} "
             f"{'' if abs(row[at]) == 1 else f'{abs(row[at]):.12g} * '}{names[at]}"
-            for at in np.flatnonzero(row)
+            for at in np.flatnonzero(row).tolist()
         )
         return " ".join(pieces).removeprefix("+ ") or "0"
 

@@ -44,8 +44,7 @@ def coefficient_intervals(
     if method == "wald" or reason:
         margins = critical_value(level, wald_model.wald_df) * wald_model.std_errors
         return Intervals(model.coefficients[:, None] + margins[:, None] * [-1, 1], "wald")
-    assert isinstance(problem, GlmProblem) and isinstance(model, GlmModel)
-    limits = Profile(problem, model).limits(level)
+    limits = _profile(problem, model).limits(level)
     return Intervals(limits, "profile", _profile_notices(model, limits))
 
 
@@ -55,9 +54,14 @@ def profile_curve(
     """The likelihood-ratio statistic along one coefficient, for a chart."""
     if reason := why_no_profile(problem, model):
         raise _no_profile(reason)
-    assert isinstance(problem, GlmProblem) and isinstance(model, GlmModel)
     with np.errstate(all="ignore"):
-        return Profile(problem, model).curve(coefficient, level, points)
+        return _profile(problem, model).curve(coefficient, level, points)
+
+
+def _profile(problem: Problem, model: Model) -> Profile:
+    assert isinstance(problem, GlmProblem)
+    assert isinstance(model, GlmModel)
+    return Profile(problem, model)
 
 
 def _no_profile(reason: str) -> InputError:
@@ -65,7 +69,7 @@ def _no_profile(reason: str) -> InputError:
     return InputError("unsupported", detail, "method")
 
 
-def _profile_notices(model: GlmModel, limits: FloatArray) -> tuple[Notice, ...]:
+def _profile_notices(model: Model, limits: FloatArray) -> tuple[Notice, ...]:
     def named(chosen: BoolArray) -> tuple[str, ...]:
         return tuple(model.names[index] for index in np.flatnonzero(chosen.any(axis=1)))
 
@@ -73,7 +77,7 @@ def _profile_notices(model: GlmModel, limits: FloatArray) -> tuple[Notice, ...]:
     if unbounded := named(np.isinf(limits)):
         message = (
             f"The intervals of {listing(unbounded)} are unbounded on a side where the likelihood "
-            "never falls far enough. That limit is null, or 0 for a lower one that is exponentiated."
+            "never falls far enough. That limit is null, or 0 if exponentiated from −∞."
         )
         notices.append(Notice("unbounded_interval", message, unbounded))
     if failed := named(np.isnan(limits) & ~np.isnan(model.coefficients)[:, None]):

@@ -57,8 +57,8 @@ def require_same_data(first: Problem, other: Problem, number: int, field: str) -
     if not np.array_equal(*rows):
         detail = (
             f"{subject} are fitted on different rows ({len(rows[0]):,} and {len(rows[1]):,}), so "
-            f"they cannot be compared. Only one has the rows {listing(np.setxor1d(*rows).tolist())}: "
-            "remove the rows with missing values from the data."
+            f"they cannot be compared. Only one has rows {listing(np.setxor1d(*rows).tolist())}. "
+            "Remove the rows with missing values from the data."
         )
         raise InputError("different_rows", detail, path)
     weights = first.sample.weights, other.sample.weights
@@ -131,7 +131,7 @@ def _same_structure(inner: Problem, outer: Problem) -> bool:
     if type(ours) is not type(theirs) or getattr(ours, "penalty", None) is not None:
         return False
     names = (field.name for field in fields(ours) if field.name not in _NOT_STRUCTURAL)
-    if any(getattr(ours, name) != getattr(theirs, name) for name in names):
+    if not all(np.array_equal(getattr(ours, name), getattr(theirs, name)) for name in names):
         return False
     first, second = formula_of(inner), formula_of(outer)
     if any(part.smooths for part in (*first.parts, *second.parts)):

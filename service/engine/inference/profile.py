@@ -13,7 +13,6 @@ from service.engine.glm.aliasing import find_aliasing
 from service.engine.glm.bias_reduction import JeffreysPenalty
 from service.engine.glm.linalg import extended_product, weighted_root
 from service.engine.glm.model import GlmModel
-from service.engine.glm.observations import Observations
 from service.engine.glm.problem import GlmProblem
 from service.engine.glm.separation import escape_signs, separated_rows
 from service.engine.glm.solver import solve

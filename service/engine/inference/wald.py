@@ -22,7 +22,7 @@ NEGLIGIBLE = 1e-8
 SINGULAR_NOTICE = Notice(
     "singular_covariance",
     "The covariance of the tested coefficients is singular or undefined, so there is no Wald test. "
-    "A clustered covariance needs more clusters than restrictions, and any needs residual variation.",
+    "A clustered covariance needs more clusters than restrictions.",
 )
 
 
@@ -71,7 +71,7 @@ def whitened(values: FloatArray, root: FloatArray) -> FloatArray:
     if not root.size or not np.isfinite(lengths).all():
         return scores
     lengths[lengths == 0] = 1
-    upper = np.linalg.qr((root / lengths[:, None]).T, mode="r")
+    upper = qr((root / lengths[:, None]).T, mode="r")[0]
     rank = int(np.append(np.abs(upper.diagonal()) > SINGULAR, False).argmin())
     if rank:
         scaled = (values / lengths)[:rank]

@@ -17,7 +17,6 @@ from service.engine.inference.effects.base import (
 )
 from service.engine.inference.effects.settings import (
     Covariates,
-    Value,
     one_case,
     require_values,
     undefined_at,
@@ -99,10 +98,10 @@ class Ratios(EffectFunction):
         return [_Contrast(name + level, np.nan, row - first) for level, row in pairs]
 
     def _difference(self, name: str, change: float) -> FloatArray:
-        if all(use.bare.kind == "column" for use in self.covariates.uses(name)):
-            return self._differences(name, np.zeros(1), change)[0][0]
-        if name in self.at:
-            return self._differences(name, np.array([float(self.at[name])]), change)[0][0]
+        linear = all(use.bare.kind == "column" for use in self.covariates.uses(name))
+        if linear or name in self.at:
+            start = 0.0 if linear else float(self.at[name])
+            return self._differences(name, np.array([start]), change)[0].ravel()
         values = self.covariates.table.numbers(name)
         probes = np.quantile(values, np.linspace(0, 1, PROBES))
         try:
@@ -110,8 +109,8 @@ class Ratios(EffectFunction):
             constant = (np.ptp(rows, axis=0) <= 1e-14 * sizes + 1e-10 * np.abs(rows[0])).all()
         except RowError:
             constant = False
-        nothing: dict[str, Value] = {}
-        require_values([] if constant else [name], nothing, f"The ratio for {quoted(name)}")
+        if not constant:
+            require_values([name], self.at, f"The ratio for {quoted(name)}")
         return np.asarray(rows.mean(axis=0))
 
     def _differences(
