@@ -37,6 +37,8 @@ class _Point(NamedTuple):
     pearson: float
     objective: float
     """The deviance less the log determinant of the information."""
+    gradient: FloatArray
+    """The adjusted score."""
     step: FloatArray
     decrement: float
 
@@ -152,7 +154,7 @@ def _evaluate(data: Observations, penalised: Matrix, coefficients: FloatArray) -
     if not math.isfinite(objective + decrement):
         return None
     pearson = total(terms.pearson, data.weights)
-    return _Point(coefficients, deviance, pearson, objective, step_root @ scores, decrement)
+    return _Point(coefficients, deviance, pearson, objective, gradient, step_root @ scores, decrement)
 
 
 def _iterate(
@@ -162,14 +164,14 @@ def _iterate(
     trace: list[Iteration] = []
     if point is None:
         return None, (), False
-    history, noise = [point], 1e-27 * data.response_size
+    history, best, noise = [point], point.decrement, 1e-27 * data.response_size
     while point.decrement > TOLERANCE + noise and len(trace) < control.max_iterations:
-        moved, fraction = _accelerated(data, penalised, history), 1.0
+        moved, fraction = _accelerated(data, penalised, history, best), 1.0
         if moved is None:
-            moved, fraction = _halved(data, penalised, point)
+            moved, fraction = _searched(data, penalised, point)
         if moved is None or 1e-13 + 1e6 * noise > moved.decrement >= point.decrement:
             break
-        point, history = moved, [*history[-MEMORY:], moved]
+        point, history, best = moved, [*history[-MEMORY:], moved], min(best, moved.decrement)
         trace.append(Iteration(point.deviance, fraction, "expected"))
     return point, tuple(trace), point.decrement < 1e-13 + 1e6 * noise
 
@@ -179,8 +181,11 @@ def _descends(data: Observations, point: _Point, trial: _Point) -> bool:
     return trial.objective <= point.objective + rounding
 
 
-def _accelerated(data: Observations, penalised: Matrix, history: list[_Point]) -> _Point | None:
-    """Anderson's extrapolation of the last steps, if it is an improvement."""
+def _accelerated(data: Observations, penalised: Matrix, history: list[_Point], best: float) -> _Point | None:
+    """Anderson's extrapolation of the last steps, if it halves the `best` decrement so far.
+
+    A weaker test would let it settle where the adjusted score is least, but not zero.
+    """
     point = history[-1]
     near = [old for old in history[:-1] if old.decrement < 1][-data.matrix.n_columns :]
     if not near or point.decrement >= 1:
@@ -190,21 +195,27 @@ def _accelerated(data: Observations, penalised: Matrix, history: list[_Point]) -
     units = np.abs(moves).max(axis=1) + 1e-300
     mix = np.linalg.lstsq(changes / units[:, None], point.step / units, rcond=1e-10)[0]
     trial = _evaluate(data, penalised, point.coefficients + point.step - (moves + changes) @ mix)
-    if trial is None or trial.decrement >= point.decrement:
+    if trial is None or trial.decrement >= best / 2:
         return None
     return trial if not has_penalty(data) or _descends(data, point, trial) else None
 
 
-def _halved(data: Observations, penalised: Matrix, point: _Point) -> tuple[_Point | None, float]:
+def _searched(data: Observations, penalised: Matrix, point: _Point) -> tuple[_Point | None, float]:
+    """Halve a step that overshoots, and double one that the next step would merely repeat."""
+    move = data.matrix.matvec(point.step)
     reach = 3 + float(np.abs(data.linear_predictor(point.coefficients)).max())
-    fraction = min(1.0, reach / (float(np.abs(data.matrix.matvec(point.step)).max()) + 1e-300))
-    for _ in range(40):
+    longest = reach / (float(np.abs(move).max()) + 1e-300)
+    fraction, shorter = min(1.0, longest), None
+    for attempt in range(40):
         trial = _evaluate(data, penalised, point.coefficients + fraction * point.step)
-        if trial is not None:
-            # Without an objective, a step is too long if the next one would more than undo it.
-            gap = data.matrix.matvec(trial.step) @ data.matrix.matvec(point.step)
-            onward = gap > 0 or trial.decrement < point.decrement
-            if onward and (not has_penalty(data) or _descends(data, point, trial)):
+        if trial is not None and (not has_penalty(data) or _descends(data, point, trial)):
+            repeated = float(trial.gradient @ point.step) / point.decrement
+            if repeated > 0.7 and 2 * fraction < longest and (shorter or not attempt):
+                fraction, shorter = 2 * fraction, trial
+                continue
+            if repeated > -0.5:
                 return trial, fraction
+        if shorter is not None:
+            break
         fraction /= 2
-    return None, 0.0
+    return shorter, fraction / 2
