@@ -1,5 +1,6 @@
 """Deviance tables: a test for each term of a model."""
 
+import math
 from typing import NotRequired
 
 import numpy as np
@@ -29,7 +30,7 @@ class AnovaRow(TypedDict):
     term: str
     df: float
     statistic: float
-    """F for the test `f`; otherwise χ², already divided by the dispersion."""
+    """F if the result has `df_denominator`; otherwise χ², already divided by the dispersion."""
     p_value: float
     deviance: NotRequired[float]
     """Type I: what the term takes off the deviance."""
@@ -67,7 +68,7 @@ def run(request: AnovaRequest, context: Context) -> AnovaResult:
     )
     if table.test != "wald":
         result["dispersion"] = table.scale.dispersion
-    if table.test == "f":
+    if table.test == "f" or (table.test == "wald" and math.isfinite(table.scale.df)):
         result["df_denominator"] = count(table.scale.df)
     return result
 

@@ -46,6 +46,8 @@ class ComparisonRow(TypedDict):
     test: TestName | None
     """Null in the first row, and where the two models are not nested."""
     df: float
+    df_denominator: float
+    """Null unless the statistic is an F with an estimated dispersion."""
     statistic: float
     p_value: float
 
@@ -126,6 +128,7 @@ def run(request: CompareRequest, context: Context) -> CompareResult:
             bic=fit.model.bic,
             test=comparison.name,
             df=count(comparison.test.df),
+            df_denominator=count(comparison.test.df_denominator),
             statistic=comparison.test.statistic,
             p_value=comparison.test.p_value,
         )

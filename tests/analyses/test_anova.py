@@ -127,4 +127,5 @@ def test_other_types_get_wald_tests():
     result = table(model, type="II")
     z = analyse("fit", data=DATA, model=model)["coefficients"][1]["statistic"]
     close(result["table"][0]["statistic"], z**2)
+    assert result["df_denominator"] == 68
     assert refusal("anova", data=DATA, model=model, test="lr").field == "test"

@@ -37,6 +37,7 @@ def test_a_linear_model_has_its_coefficients_as_effects():
     data, model = {**DATA, "flag": np.array(DATA["k"]) > 2}, {"formula": "y ~ x + flag"}
     fit = analyse("fit", data=data, model=model, cluster="g")["coefficients"][1:]
     for row, expected in zip(effects(model, data, cluster="g"), fit, strict=True):
+        assert row.pop("term") == expected.pop("term")
         assert row == pytest.approx(expected, rel=1e-6)
 
 
@@ -142,13 +143,13 @@ def test_fieller_limits_are_where_the_wald_test_rejects():
 )
 def test_the_dose_has_the_probability_asked_for(dose):
     model = {
-        "formula": f"cbind(events, m - events) ~ {dose} * b",
+        "formula": f"cbind(events, m - events) ~ {dose} + x + b",
         "family": "binomial",
         "link": "probit",
     }
-    row = effects(model, kind="effective_dose", at={"b": "u"}, probabilities=[0.55])[0]
-    new = {"z": [row["estimate"]], "b": ["u"]}
-    close(analyse("predict", data=DATA, model=model, new_data=new)["predictions"]["fit"], [0.55])
+    row = effects(model, kind="effective_dose", at={"b": "v", "x": 0}, probabilities=[0.5])[0]
+    new = {"z": [row["estimate"]], "b": ["v"], "x": [0]}
+    close(analyse("predict", data=DATA, model=model, new_data=new)["predictions"]["fit"], [0.5])
     assert row["fieller_low"] < row["estimate"] < row["fieller_high"]
 
 

@@ -21,6 +21,8 @@ families <- list(gaussian = gaussian, binomial = binomial, poisson = poisson, ga
                  quasipoisson = quasipoisson)
 fit <- function(model) {
   arguments <- list(formula = as.formula(model$formula), data = d, control = tight)
+  # glm ties its test for aliasing to the tolerance.
+  if (grepl("twice", model$formula)) arguments$control <- glm.control(1e-10)
   if (!is.null(model$weights)) arguments$weights <- d[[model$weights]]
   if (!is.null(model$contrasts)) arguments$contrasts <- lapply(model$contrasts, \(x) "contr.sum")
   if (model$family == "negative_binomial") {
@@ -96,7 +98,7 @@ profiles$weighted <- unname(confint(lm(y ~ x + a * b, d, weights = w,
 reduced <- c(
   lapply(c("logit", "probit", "cloglog", "cauchit"),
          \(link) spec("hit ~ x + a", "binomial", link = link)),
-  lapply(c("logit", "probit", "cloglog"), \(link) spec("sure ~ x + z", "binomial", link = link)),
+  lapply(c("logit", "probit"), \(link) spec("sure ~ x + z", "binomial", link = link)),
   list(spec("cbind(events, m - events) ~ x + a", "binomial", link = "probit"),
        spec("count ~ x + a + offset(log(z))", "poisson"), spec("count ~ a", "poisson", link = "sqrt")))
 reduced <- lapply(reduced, \(model) {

@@ -154,7 +154,9 @@ def _evaluate(data: Observations, penalised: Matrix, coefficients: FloatArray) -
     if not math.isfinite(objective + decrement):
         return None
     pearson = total(terms.pearson, data.weights)
-    return _Point(coefficients, deviance, pearson, objective, gradient, step_root @ scores, decrement)
+    return _Point(
+        coefficients, deviance, pearson, objective, gradient, step_root @ scores, decrement
+    )
 
 
 def _iterate(
@@ -181,7 +183,9 @@ def _descends(data: Observations, point: _Point, trial: _Point) -> bool:
     return trial.objective <= point.objective + rounding
 
 
-def _accelerated(data: Observations, penalised: Matrix, history: list[_Point], best: float) -> _Point | None:
+def _accelerated(
+    data: Observations, penalised: Matrix, history: list[_Point], best: float
+) -> _Point | None:
     """Anderson's extrapolation of the last steps, if it halves the `best` decrement so far.
 
     A weaker test would let it settle where the adjusted score is least, but not zero.

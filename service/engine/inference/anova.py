@@ -18,6 +18,7 @@ from service.engine.inference.methods import (
     available_tests,
     fixed_dispersion_notice,
     is_robust,
+    wald_denominator,
 )
 from service.engine.inference.submodels import FormulaSubmodels, GlmSubmodels, Subfit
 from service.engine.inference.terms import (
@@ -34,8 +35,8 @@ from service.engine.inference.wald import (
     Quadratic,
     Test,
     Undetermined,
-    chi_square_test,
     require_covariance,
+    wald_statistic,
 )
 from service.engine.limits import DEFAULT_LIMITS, Limits
 from service.engine.model import Model, Problem
@@ -98,7 +99,8 @@ def term_table(
     if changes is None or test == "wald":
         root = require_covariance(wald_model, "A Wald test")
         quadratic = Quadratic(model.coefficients, root, Undetermined.of(problem, model))
-        scale, tests = Scale(), [chi_square_test(*rise) for rise in _rises(quadratic, terms, kind)]
+        scale = Scale(df=wald_denominator(model, wald_model))
+        tests = [wald_statistic(*rise, scale.df) for rise in _rises(quadratic, terms, kind)]
         if any(one.df > 0 and math.isnan(one.statistic) for one in tests):
             notices += (SINGULAR_NOTICE,)
     else:

@@ -25,10 +25,11 @@ from service.engine.inference.methods import (
     available_tests,
     fixed_dispersion_notice,
     is_robust,
+    wald_denominator,
 )
 from service.engine.inference.nesting import Fitted, is_nested, offset_difference
 from service.engine.inference.submodels import has_failed, score_statistic
-from service.engine.inference.wald import SINGULAR_NOTICE, Test, chi_square_test, whitened
+from service.engine.inference.wald import SINGULAR_NOTICE, Test, wald_statistic, whitened
 
 _DISCRETE = ("binomial", "poisson", "negative_binomial")
 
@@ -154,7 +155,9 @@ def _wald(smaller: Fitted, larger: Fitted, subject: str) -> Comparison:
         )
         return Comparison(notices=(Notice("no_test", message),))
     scores = whitened(values, root)
-    test = chi_square_test(float(scores @ scores), len(values))
+    test = wald_statistic(
+        float(scores @ scores), len(values), wald_denominator(larger.model, model)
+    )
     return Comparison(test, "wald", (SINGULAR_NOTICE,) if math.isnan(test.statistic) else ())
 
 

@@ -13,9 +13,8 @@ from service.engine.inference.wald import (
     SINGULAR_NOTICE,
     Test,
     Undetermined,
-    chi_square_test,
-    f_test,
     require_covariance,
+    wald_statistic,
     whitened,
 )
 from service.engine.matrix import Matrix
@@ -50,9 +49,7 @@ def wald_test(
     estimates, spread = matrix @ model.known_coefficients, matrix @ root
     scores = whitened((estimates - rhs)[kept], spread[kept])
     statistic = float(scores @ scores)
-    test = chi_square_test(statistic, len(kept))
-    if math.isfinite(model.wald_df):
-        test = f_test(statistic, len(kept), model.wald_df)
+    test = wald_statistic(statistic, len(kept), model.wald_df)
     notices = () if math.isfinite(statistic) else (SINGULAR_NOTICE,)
     redundant = [quoted(labels[index]) for index in np.setdiff1d(np.arange(len(rhs)), kept)]
     message = f"The restrictions on {listing(redundant)} follow from earlier ones, and add no df."

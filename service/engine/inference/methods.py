@@ -43,6 +43,12 @@ def is_robust(model: Model, wald_model: Model) -> bool:
     return own is None or not np.array_equal(own, other, equal_nan=True)
 
 
+def wald_denominator(model: Model, wald_model: Model) -> float:
+    """The df of a table's Wald tests. With its own covariance a GLM has χ², beside its test `f`."""
+    plain = isinstance(model, GlmModel) and not is_robust(model, wald_model)
+    return math.inf if plain else wald_model.wald_df
+
+
 def available_tests(problem: Problem, model: Model, robust: bool) -> Choice:
     if robust:
         return Choice(("wald",), "only Wald tests use a sandwich covariance")

@@ -30,6 +30,8 @@ class Test(NamedTuple):
     statistic: float = math.nan
     df: float = math.nan
     p_value: float = math.nan
+    df_denominator: float = math.nan
+    """NaN unless the statistic is an F."""
 
 
 def chi_square_test(statistic: float, df: float) -> Test:
@@ -44,12 +46,19 @@ def f_test(chi_square: float, df: float, df_residual: float) -> Test:
     if math.isnan(test.statistic):
         return test
     p_value = test.p_value if math.isinf(df_residual) else f_p(chi_square / df, df, df_residual)
-    return Test(chi_square / df, df, p_value)
+    return Test(chi_square / df, df, p_value, df_residual)
+
+
+def wald_statistic(chi_square: float, df: float, wald_df: float) -> Test:
+    """F if `wald_df` is finite, and otherwise χ²."""
+    if math.isinf(wald_df):
+        return chi_square_test(chi_square, df)
+    return f_test(chi_square, df, wald_df)
 
 
 def require_covariance(model: Model, what: str) -> FloatArray:
     """The model's `covariance_root`, or a refusal."""
-    if model.covariance_root is None or not model.names:
+    if model.covariance_root is None:
         penalised = getattr(model.spec, "penalty", None) is not None
         kind = "penalised" if penalised else f"'{model.spec.type}'"
         detail = (

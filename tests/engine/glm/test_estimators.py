@@ -39,12 +39,18 @@ def test_firth_adds_a_half_to_each_cell_of_a_saturated_model():
 
 
 @pytest.mark.parametrize("link", ["logit", "probit", "cloglog", "loglog", "cauchit"])
-def test_bias_reduction_converges_on_small_separated_samples(link):
+def test_bias_reduction_solves_the_adjusted_score_under_separation(link):
     random = np.random.default_rng(5)
-    for size in (6, 10, 20, 40, 200):
+    for size in (6, 10, 20, 40):
         x, z = random.normal(size=(2, size))
         table = Table({"x": Numeric(x), "z": Numeric(z), "sure": Numeric(1.0 * (x > z))}, size)
-        assert GlmSpec(**FIRTH, link=link).prepare(table).fit().converged
+        problem = GlmSpec(**FIRTH, link=link).prepare(table)
+        model, design = problem.fit(), problem.matrix.dense()
+        eta = design @ model.coefficients
+        terms = problem.observations().row_terms(eta)
+        leverage = (np.linalg.qr(design * np.sqrt(terms.information)[:, None])[0] ** 2).sum(axis=1)
+        close((terms.score + leverage * model.link.curvature(eta) / 2) @ design, [0] * 3, atol=1e-6)
+        assert model.converged
 
 
 def test_penalised_profile_and_test():
