@@ -77,6 +77,16 @@ _EXAMPLE = Job(
     finished_at=None,
     expires_at=None,
 )
+_RESULT_EXAMPLE = {
+    "predictions": {
+        "row": [0],
+        "fit": [0.43049],
+        "std_error": [0.14554],
+        "conf_low": [0.19103],
+        "conf_high": [0.70757],
+    },
+    "warnings": [],
+}
 
 
 def owned_jobs(exchange: Exchange) -> "OwnedJobs":
@@ -187,6 +197,7 @@ def refusal(job: Job) -> Exception:
     "get_job_result",
     "Read a job's result",
     result=Union[*(analysis.result for analysis in analyses().values())],
+    result_example=_RESULT_EXAMPLE,
     produces=TABLE_MEDIA_TYPES,
     response_headers=ROW_HEADERS,
     errors={409: "The job has not ended, or was cancelled.", 500: "The job's process failed."},

@@ -18,7 +18,7 @@ import service
 from service.engine.chunks import Chunk
 from service.engine.threads import set_thread_count, single_threaded_blas
 
-_ALIGNMENT = 64
+_ALIGNMENT = 16
 
 
 @dataclass(frozen=True)
@@ -84,6 +84,9 @@ def _unpack(label: Label, packed: NDArray[np.uint8], keep: int) -> Any:
     with _Unpacked.lock:
         opened = _Unpacked.by_token
         if label.token not in opened:
+            # Dask may hand over the middle of a message, and unaligned arrays round differently.
+            if packed.ctypes.data % _ALIGNMENT or not packed.flags.writeable:
+                packed = np.array(packed)
             head, *buffers = (np.asarray(packed[first:last]).data for first, last in label.spans)
             opened[label.token] = pickle.loads(head, buffers=buffers)[1:]
             for token in list(opened)[:-keep]:

@@ -73,6 +73,17 @@ class LocalPool:
         self._warm_until = time.monotonic() + _IDLE_SECONDS
 
 
+def _dask_backend(client: Any, packed: object) -> Any:
+    from joblib._dask import DaskDistributedBackend
+
+    class Backend(DaskDistributedBackend):  # type: ignore[misc]
+        def effective_n_jobs(self, n_jobs: int) -> int:
+            # Told of one thread, joblib would leave the cluster out and do all the work here.
+            return max(2, int(super().effective_n_jobs(n_jobs)))
+
+    return Backend(client=client, scatter=[packed])
+
+
 class Cluster:
     def __init__(self, address: str) -> None:
         self._address = address
@@ -88,7 +99,7 @@ class Cluster:
             label, packed = parcel.pack(work, payload)
             with (
                 Client(self._address, set_as_default=False) as client,
-                parallel_config("dask", client=client, scatter=[packed]),
+                parallel_config(_dask_backend(client, packed)),
             ):
                 # Without a timeout, joblib waits for ever for a task that Dask has given up on.
                 patience = _SILENT_SECONDS + 20 * pace
