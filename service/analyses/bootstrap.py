@@ -235,12 +235,19 @@ def check(request: BootstrapRequest, context: Context) -> float:
         refits = abc_refits(plan.population, n_terms)
         limits.require_replicates(refits, "method")
     limits.require_memory(64.0 * refits * n_terms, "Keeping the statistic of every replicate")
+    quick = plan.refit_seconds() + problem.seconds() <= QUICK_FIT_SECONDS
+    if quick and plan.scheme != "cases" and context.model.trustworthy:
+        plan.build(plan.start(context.model), 0).draw(0)  # refuses a fit with nothing to draw
     if request.null_model is not None:
         null = _null_problem(request.null_model, plan, context)
-        if problem.seconds() <= QUICK_FIT_SECONDS:
+        if quick:
             _nested_fits(null, context)
         refits *= 3
-    on_rows = request.statistic in ("auc", "effects")
+    return _seconds(request, plan, refits, n_terms)
+
+
+def _seconds(request: BootstrapRequest, plan: Plan, refits: int, n_terms: int) -> float:
+    problem, on_rows = plan.problem, request.statistic in ("auc", "effects")
     if plan.method == "bca" and (on_rows or not has_influence_formula(problem)):
         refits += JACKKNIFE_REFITS
     per_statistic = 2e-7 * n_terms

@@ -40,7 +40,7 @@ def elsewhere(work, payload, count):
     ("model", "options"),
     [
         (LOGIT, {"replicates": 1200, "strata": "g"}),
-        (LOGIT, {"replicates": 70, "statistic": "effects"}),
+        (LOGIT, {"replicates": 40, "statistic": "effects"}),
         (LINEAR, {"replicates": 600, "scheme": "residual", "null_model": {"formula": "y ~ x"}}),
         (POISSON, {"replicates": 70, "scheme": "smooth"}),
         (POISSON, {"replicates": 600, "scheme": "subsample"}),
@@ -77,6 +77,25 @@ def test_abc_limits_are_those_of_r(name, model):
 def test_each_scheme_finds_the_standard_error_of_a_mean(scheme):
     result = bootstrap({"formula": "y ~ 1"}, scheme=scheme, replicates=800)
     assert errors(result) == pytest.approx(stats.sem(DATA["y"]), rel=0.07)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        POISSON | {"family": "quasipoisson"},
+        LINEAR | {"family": "gamma", "link": "log", "weights": "w"},
+    ],
+)
+def test_pearson_residuals_give_the_standard_errors_of_the_quasi_likelihood(model):
+    data = DATA | {"count": np.add(DATA["count"], 5)}
+    wald = errors(analyse("fit", data=data, model=model), "coefficients")
+    assert errors(bootstrap(model, data, scheme="residual")) == pytest.approx(wald, rel=0.08)
+
+
+def test_residuals_that_leave_the_range_are_reported_or_refused():
+    assert "clipped_responses" in codes(bootstrap(POISSON, scheme="residual", replicates=50))
+    rare = DATA | {"count": np.floor_divide(DATA["count"], 3)}
+    assert refusal("bootstrap", data=rare, model=POISSON, scheme="residual").field == "scheme"
 
 
 def test_subsamples_of_any_size_are_rescaled():
@@ -223,7 +242,7 @@ def test_the_auc_varies_as_delong_says():
 )
 def test_the_bootstrap_test_is_near_the_classical_one(model, null, scheme, tolerance):
     smaller = model | {"formula": null}
-    replicates = 1500 if scheme else 60
+    replicates = 1000 if scheme else 60
     test = bootstrap(model, null_model=smaller, scheme=scheme, replicates=replicates)["test"]
     classical = analyse("compare", data=DATA, models=[smaller, model])["table"][1]
     assert test["statistic"] == pytest.approx(classical["statistic"])

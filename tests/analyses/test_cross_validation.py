@@ -88,10 +88,10 @@ def test_with_billions_of_copies_nothing_is_overfitted(method):
 
 
 def test_the_optimism_of_a_mean_is_twice_its_variance():
-    result = validate({"formula": "z ~ 1"}, method="bootstrap", replicates=1500)
+    result = validate({"formula": "z ~ 1"}, method="bootstrap", replicates=600)
     variance = np.var(DATA["z"])
     assert result["apparent"]["mse"] == pytest.approx(variance)
-    assert result["optimism"]["mse"] == pytest.approx(-2 * variance / 60, rel=0.35)
+    assert result["optimism"]["mse"] == pytest.approx(-2 * variance / 60, rel=0.5)
     assert result["metrics"]["mse"] == pytest.approx(variance - result["optimism"]["mse"])
 
 

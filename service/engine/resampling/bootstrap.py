@@ -14,11 +14,12 @@ from service.engine.resampling.acceleration import acceleration
 from service.engine.resampling.approximate import abc_limits
 from service.engine.resampling.plan import Plan
 from service.engine.resampling.replicates import Replicates, Replication, Tally
-from service.engine.resampling.schemes import Draw, Subsamples
+from service.engine.resampling.schemes import Draw, Residuals, Subsamples
 from service.engine.resampling.statistics import Statistic
 from service.engine.threads import single_threaded_blas
 
 FEW_CLUSTERS = 20
+FEW_CLIPPED = 0.001
 MOST_HISTOGRAMS = 24
 
 
@@ -61,7 +62,7 @@ def bootstrap(
             found = _approximated(task, level, runner, blank)
         else:
             found = _replicated(plan, task, level, runner, blank)
-        return replace(found, notices=found.notices + _cluster_notices(plan))
+        return replace(found, notices=found.notices + _cluster_notices(plan) + _clip_notices(task))
 
 
 def _approximated(task: Replication, level: float, runner: Runner, blank: Bootstrap) -> Bootstrap:
@@ -196,3 +197,13 @@ def _cluster_notices(plan: Plan) -> tuple[Notice, ...]:
         "too short."
     )
     return (Notice("few_clusters", message),)
+
+
+def _clip_notices(task: Replication) -> tuple[Notice, ...]:
+    if not isinstance(task.scheme, Residuals) or task.scheme.clipped_share < FEW_CLIPPED:
+        return ()
+    message = (
+        f"{task.scheme.clipped_share:.1%} of the drawn responses fall outside their range and are "
+        "moved to its end, which biases the replicates. Prefer the 'scheme' 'cases'."
+    )
+    return (Notice("clipped_responses", message),)

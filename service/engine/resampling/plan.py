@@ -22,6 +22,7 @@ Method = Literal["bca", "percentile", "basic", "normal", "studentized", "abc"]
 StatisticName = Literal["coefficients", "auc", "predictions", "effects"]
 
 DEFAULT_REPLICATES = 2000
+MOST_CLIPPED = 0.1
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -120,8 +121,12 @@ class Plan:
         if type(problem) is not GlmProblem:
             return schemes.Simulations(problem, model, seed, purpose)
         assert isinstance(model, GlmModel)
-        kind = schemes.Residuals if self.scheme == "residual" else schemes.Parametric
-        return kind(problem if self.pools else problem.repeated, model, seed, purpose)
+        rows = problem if self.pools else problem.repeated
+        if self.scheme == "parametric":
+            return schemes.Parametric(rows, model, seed, purpose)
+        residuals = schemes.Residuals(rows, model, seed, purpose)
+        _require_few_clipped(residuals)
+        return residuals
 
 
 def make_plan(problem: Problem, choices: Choices, limits: Limits) -> Plan:
@@ -177,14 +182,26 @@ def _check_scheme(problem: Problem, scheme: SchemeName) -> None:
         reason = "The rows of this model depend on each other, so they cannot be resampled"
     elif scheme in ("residual", "smooth") and type(problem) is not GlmProblem:
         reason = f"The scheme '{scheme}' needs a GLM without a penalty"
-    elif scheme == "residual" and not schemes.has_additive_errors(problem):
-        reason = (
-            "The scheme 'residual' needs a constant variance, as the gaussian family has: with any "
-            "other, another row's residual can put a response outside its range"
-        )
+    elif scheme == "residual" and _is_binary(problem):
+        reason = "A response of 0 or 1 cannot take another row's residual"
     if reason:
         others = "'cases' or 'parametric'" if problem.exchangeable else "'parametric'"
         raise InputError("unsupported", f"{reason}. Use the 'scheme' {others}.", "scheme")
+
+
+def _is_binary(problem: Problem) -> bool:
+    if not isinstance(problem, GlmProblem) or problem.spec.numeric_response:
+        return False
+    return not (problem.response * (1 - problem.response)).any()
+
+
+def _require_few_clipped(scheme: schemes.Residuals) -> None:
+    if scheme.clipped_share > MOST_CLIPPED:
+        detail = (
+            f"Another row's residual would put {scheme.clipped_share:.0%} of the responses outside "
+            "their range, which biases every replicate. Use the 'scheme' 'cases' or 'parametric'."
+        )
+        raise InputError("unsupported", detail, "scheme")
 
 
 def _check_auc(problem: Problem, scheme: SchemeName) -> None:

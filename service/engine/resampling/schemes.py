@@ -173,12 +173,28 @@ class Parametric(NewResponses):
 
 
 class Residuals(NewResponses):
-    """Residuals, freed of their weights and leverage, and centred, go to rows at random."""
+    """Pearson residuals, freed of their leverage and centred, go to rows at random.
+
+    A response that would leave the family's range stops at its end.
+    """
 
     @cached_property
     def _spreads(self) -> FloatArray:
-        weights = self.original.weights
-        return np.ones(len(self.means)) if weights is None else 1 / np.sqrt(weights)
+        weights, variance = self.original.weights, self.model.family.variance(self.means)
+        return np.sqrt(variance if weights is None else variance / weights)
+
+    @cached_property
+    def _range(self) -> tuple[FloatArray | float, float]:
+        low, high = self.model.family.means
+        return (low if self.model.family.closed else self.means / 1000), high
+
+    @cached_property
+    def clipped_share(self) -> float:
+        """Of all responses that can be drawn."""
+        pool = np.sort(self._pool)
+        least, most = ((end - self.means) / self._spreads for end in self._range)
+        inside = np.searchsorted(pool, most, "right") - np.searchsorted(pool, least)
+        return 1 - float(inside.mean()) / len(pool)
 
     @cached_property
     def _pool(self) -> FloatArray:
@@ -189,11 +205,13 @@ class Residuals(NewResponses):
         room = 1 - np.nan_to_num(leverage / np.float64(self.model.dispersion))
         # A row that fits itself has a residual of 0 that says nothing about the errors.
         pool = ((data.response - self.means) / self._spreads / np.sqrt(room))[room > 1e-8]
+        pool = pool[np.isfinite(pool)]
         return pool - pool.mean() if len(pool) else np.zeros(1)
 
     def responses(self, replicates: range) -> FloatArray:
         places = uniforms(self.seed, self.purpose, replicates, len(self.means)) * len(self._pool)
-        return np.asarray(self.means + self._spreads * self._pool[places.astype(np.intp)])
+        residuals = self._spreads * self._pool[places.astype(np.intp)]
+        return np.asarray(np.clip(self.means + residuals, *self._range))
 
     def cumulants(self) -> tuple[FloatArray, FloatArray]:
         second, third = ((self._pool**k).mean() * self._spreads**k for k in (2, 3))

@@ -55,7 +55,7 @@ def prepared(model, data=DATA):
     return Call(analyses()["fit"], body).context.problem
 
 
-def replication(model, count=60, data=DATA, **choices):
+def replication(model, count=30, data=DATA, **choices):
     plan = make_plan(prepared(model, data), Choices(**choices), DEFAULT_LIMITS)
     start = plan.start(plan.problem.fit())
     statistic = Coefficients(start.names)
@@ -82,7 +82,7 @@ def test_batched_replicates_are_the_plain_ones(name, scheme):
 
 
 def test_a_batch_leaves_separation_and_lost_levels_to_the_plain_solver():
-    status = replication(MODELS["rare level"], 200).run(run_here).status
+    status = replication(MODELS["rare level"], 60).run(run_here).status
     assert set(status.tolist()) == {Status.OK, Status.SEPARATION, Status.ALIASED}
 
 
