@@ -1,0 +1,1 @@
+"""What the models that are fitted by a likelihood of their own share."""
