@@ -41,7 +41,7 @@ add("multinomial", list(type = "multinomial", formula = "grade ~ x + z + g", wei
     fit = unname(predict(m, new, "probs")),
     null_deviance = deviance(nnet::multinom(grade ~ 1, e, weights = w, reltol = 1e-15, trace = FALSE)))
 
-for (link in c("logit", "probit", "cloglog", "loglog", "cauchit")) {
+for (link in c("logit", "probit", "cloglog", "loglog")) {
   m <- ordinal::clm(grade ~ x + z + g + offset(o), data = e, weights = w, link = link,
                     control = list(gradTol = 1e-10))
   at <- c(4:7, 1:3)
@@ -52,6 +52,14 @@ for (link in c("logit", "probit", "cloglog", "loglog", "cauchit")) {
       fit = unname(p$fit), fit_std_error = unname(p$se.fit),
       null_deviance = -2 * c(logLik(update(m, . ~ offset(o)))))
 }
+# The Cauchy tails are heavy enough to show that clm puts the outer cut points at finite values.
+m <- direct(function(p) {
+  cuts <- c(-Inf, p[5:7], Inf)
+  eta <- drop(X[, -1] %*% p[1:4])
+  log(pcauchy(cuts[d$grade + 1] - eta) - pcauchy(cuts[d$grade] - eta))
+}, c(0.5, -0.5, 0.5, 0, -1, 0.2, 1.3))
+add("ordinal cauchit", list(type = "ordinal", formula = "grade ~ x + z + g", link = "cauchit"),
+    m$p, m$covariance, m$value, hc0 = errors(m$hc0))
 m <- MASS::polr(grade ~ x + z + g, e, Hess = TRUE, control = list(reltol = 1e-15))
 add("ordinal plain", list(type = "ordinal", formula = "grade ~ x + z + g"), c(coef(m), m$zeta),
     vcov(m), logLik(m), hc0 = errors(sandwich(m)),
@@ -99,13 +107,13 @@ for (set in c("set", "site")) {
 for (type in c("hurdle", "zero_inflated")) for (dist in c("poisson", "negbin")) for (link in c("logit", "probit")) {
   fitter <- if (type == "hurdle") pscl::hurdle else pscl::zeroinfl
   text <- "count ~ x + z + g + offset(o) | z + offset(o)"
-  fit <- function(text) suppressWarnings(
-    fitter(as.formula(text), d, weights = w, dist = dist, link = link, reltol = 1e-15))
+  # Rows are repeated, since with weights zeroinfl stops short of the negative binomial's maximum.
+  fit <- function(text) fitter(as.formula(text), d[rep(1:n, d$f), ], dist = dist, link = link, reltol = 1e-15)
   m <- fit(text)
   add(paste(type, dist, link),
-      list(type = type, formula = text, weights = "w", zero_link = link,
+      list(type = type, formula = text, weights = "f", zero_link = link,
            family = if (dist == "negbin") "negative_binomial" else dist),
-      coef(m), vcov(m), logLik(m), terms = names(coef(m)), fit = unname(predict(m)[1:4]),
+      coef(m), vcov(m), logLik(m), terms = names(coef(m)), fit = unname(predict(m)[as.character(1:4)]),
       null_deviance = -2 * c(logLik(fit("count ~ offset(o) | offset(o)"))))
   if (dist == "negbin") cases[[length(cases)]]$summary <-
     list(theta = unname(m$theta), theta_std_error = unname(m$theta * m$SE.logtheta))

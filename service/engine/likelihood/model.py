@@ -75,7 +75,7 @@ class LikelihoodModel(Model):
         weights = self.prior_weights(table)
         if weights is None:
             return -2 * log_likelihood
-        return -2 * np.where(weights > 0, log_likelihood, 0.0) * weights
+        return np.asarray(-2 * np.where(weights > 0, log_likelihood, 0.0) * weights)
 
     def require_confidence(self, options: PredictOptions) -> None:
         if options.interval == "prediction":

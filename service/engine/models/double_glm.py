@@ -202,15 +202,18 @@ class DoubleGlmProblem(LikelihoodProblem):
 
     def model(self, rows: Rows, shared: dict[str, Any]) -> "DoubleGlmModel":
         """The mean's covariance is scaled by Pearson's statistic, as a GLM's is."""
-        split, spec = rows.matrices[0].n_columns, self.spec
-        mean, spread = np.split(np.nan_to_num(shared["coefficients"]), [split])
-        family, link = get_family(spec.family), spec.link_function
-        weights = rows.weights * np.exp(-rows.matrices[1].matvec(spread) - rows.offsets[1])
-        data = Observations(rows.matrices[0], rows.response, family, link, weights, rows.offsets[0])
-        df = shared["n_obs"] - np.count_nonzero(~np.isnan(shared["coefficients"][:split]))
-        root = shared["covariance_root"].copy()
-        root[:split] *= np.sqrt(data.row_terms(data.linear_predictor(mean)).pearson @ weights / df)
-        return DoubleGlmModel(**shared | {"covariance_root": root})
+        model, (mean, spread) = DoubleGlmModel(**shared), rows.matrices
+        assert model.covariance_root is not None
+        assert rows.offsets[1] is not None
+        slopes, logs = np.split(model.known_coefficients, [mean.n_columns])
+        weights = rows.weights * np.exp(-spread.matvec(logs) - rows.offsets[1])
+        family, link = get_family(self.spec.family), self.spec.link_function
+        data = Observations(mean, rows.response, family, link, weights, rows.offsets[0])
+        pearson = data.row_terms(data.linear_predictor(slopes)).pearson @ weights
+        df = model.n_obs - np.isfinite(model.coefficients[: len(slopes)]).sum()
+        root = model.covariance_root.copy()
+        root[: len(slopes)] *= np.sqrt(pearson / df)
+        return replace(model, covariance_root=root)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

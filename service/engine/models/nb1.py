@@ -51,7 +51,7 @@ class Nb1Objective(CountObjective):
         if self.dispersed:
             means = np.exp(self.linear_predictors(start)[0])
             ratio = (self.counts.values - means) ** 2 @ self.weights / (means @ self.weights)
-            start[-1] = -math.log(max(ratio - 1, 0.05))
+            start[-1] = -math.log(max(float(ratio) - 1, 0.05))
         yield start
 
 

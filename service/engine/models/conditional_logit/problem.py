@@ -150,8 +150,8 @@ class ConditionalProblem(LikelihoodProblem):
         return found.spread_over(objective.rows, len(rows.response))
 
     def model(self, rows: Rows, shared: dict[str, Any]) -> "ConditionalModel":
-        inputs = tuple(dict.fromkeys((*shared["inputs"], self.spec.strata)))
-        return ConditionalModel(**shared | {"inputs": inputs}, coding=self.coding)
+        model = ConditionalModel(**shared, coding=self.coding)
+        return replace(model, inputs=tuple(dict.fromkeys((*model.inputs, self.spec.strata))))
 
     def null_fit(self, rows: Rows) -> tuple[float, int]:
         objective = self.objective(replace(rows, matrices=(rows.matrices[0].select([0]),)))
