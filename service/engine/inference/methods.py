@@ -14,12 +14,6 @@ from service.engine.model import Model, Problem
 
 TestName = Literal["lr", "f", "score", "wald"]
 
-LIKELIHOOD_TYPES = frozenset(
-    {"multinomial", "ordinal", "sequential", "conditional_logit"}
-    | {"zero_inflated", "hurdle", "double_glm", "gls"}
-)
-"""Beside the GLM, the types that maximise a true likelihood, so that twice its rise is χ²."""
-
 
 class Choice(NamedTuple):
     allowed: tuple[TestName, ...]
@@ -55,7 +49,7 @@ def available_tests(problem: Problem, model: Model, robust: bool) -> Choice:
     if not isinstance(problem, GlmProblem):
         if model.statistics.get("reml") == 1:
             return Choice(("wald",), "REML likelihoods of different terms are not comparable")
-        if model.spec.type in LIKELIHOOD_TYPES and math.isfinite(model.log_likelihood):
+        if model.spec.maximises_likelihood and math.isfinite(model.log_likelihood):
             return Choice(("lr", "wald"), "it is for generalized linear models")
         return Choice(("wald",), "this model is not fitted by maximum likelihood")
     if problem.estimator == "bias_reduced" and has_penalty(problem.observations()):

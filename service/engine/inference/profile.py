@@ -11,6 +11,7 @@ from service.engine.arrays import BoolArray, FloatArray
 from service.engine.distributions import critical_value
 from service.engine.glm.aliasing import find_aliasing
 from service.engine.glm.bias_reduction import JeffreysPenalty
+from service.engine.glm.boundary import on_edge
 from service.engine.glm.linalg import extended_product, weighted_root
 from service.engine.glm.model import GlmModel
 from service.engine.glm.problem import GlmProblem
@@ -91,11 +92,15 @@ class Profile:
 
     @cached_property
     def _root(self) -> FloatArray:
-        """At unit dispersion. Under separation, of the design alone: the weights have vanished."""
-        data = self.data
-        if self.separated:
-            return weighted_root(data.matrix, data.weights)
-        information = data.row_terms(data.linear_predictor(self.estimate)).information
+        """At unit dispersion, for first steps and starting values.
+
+        Under separation the weights vanish, and on a boundary they explode, so there it takes
+        those of a constant mean.
+        """
+        data, eta = self.data, self.data.linear_predictor(self.estimate)
+        if self.separated or (not data.is_linear and on_edge(data, self.estimate)):
+            eta = data.link.apply(np.full(len(eta), data.central_mean))
+        information = data.row_terms(eta).information
         return weighted_root(data.matrix, data.weighted(information))
 
     @cached_property
@@ -168,7 +173,8 @@ class Profile:
             for _ in range(MAX_DOUBLINGS if math.isfinite(inner + step) else 0):
                 outer = inner + step
                 if excess(outer) >= 0:
-                    limit = float(brentq(excess, inner, outer, xtol=1e-11 * abs(step), disp=False))
+                    precision = abs(step) * (1e-8 if self._has_edge else 1e-11)
+                    limit = float(brentq(excess, inner, outer, xtol=precision, disp=False))
                     return limit if abs(excess(limit)) < 1e-3 or self._has_edge else math.nan
                 # A profile that levels off below the cutoff never reaches it.
                 if (

@@ -51,13 +51,13 @@ def model_terms(model: Model, designs: Sequence[Design], plain: bool) -> list[Mo
     prefixes: Sequence[str] = ("",)
     if model.spec.formula_parts > 1:
         prefixes, designs = _PART_PREFIXES, (designs[0], designs[-1])
-    classes = ["", *(f"{output}:" for output in model.outputs if model.classifier)]
+    outputs = ["", *(f"{output}:" for output in model.outputs)]
     terms = []
     for part, (prefix, design) in enumerate(zip(prefixes, designs, strict=True)):
         for index, term in enumerate(design.terms.terms):
             columns = design.term_columns(index)
             if not plain:
-                names = [prefix + own + design.names[at] for own in classes for at in columns]
+                names = [prefix + own + design.names[at] for own in outputs for at in columns]
                 found = {positions[name] for name in names if name in positions}
                 columns = np.array(sorted(found), dtype=np.int64)
             variables = frozenset(term.variables)

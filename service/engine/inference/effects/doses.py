@@ -1,7 +1,7 @@
 """Effective doses: the value of a column at which the event has a given probability."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from functools import reduce
 
 import numpy as np
@@ -50,7 +50,7 @@ class EffectiveDoses(EffectFunction):
     def __init__(self, problem: Problem, model: Model, query: EffectQuery) -> None:
         assert isinstance(model, GlmModel)
         self.model, covariates = model, Covariates(problem, model)
-        name, variable = _dose(covariates, query.term)
+        name, variable = _dose(covariates, query.term, query.at)
         self.term, at = query.term or name, covariates.fixed(query.at)
         if name in at:
             detail = f"{quoted(name)} is the dose that is solved for; leave it out of 'at'."
@@ -151,10 +151,11 @@ class EffectiveDoses(EffectFunction):
         return tuple(notices)
 
 
-def _dose(covariates: Covariates, term: str | None) -> tuple[str, Expression]:
+def _dose(covariates: Covariates, term: str | None, at: Container[str]) -> tuple[str, Expression]:
     """The dose's column, and the one variable through which it enters."""
     if term is None:
-        numeric = [name for name in covariates.explanatory if not covariates.levels(name)]
+        free = (name for name in covariates.explanatory if name not in at)
+        numeric = [name for name in free if not covariates.levels(name)]
         if len(numeric) != 1:
             detail = "Name the dose in 'term': a numeric column, such as dose, or log(dose)."
             raise InputError("missing_field", detail, "term")
