@@ -1,13 +1,14 @@
 """Fits of a model with some of its terms left out, on the same rows."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from service.engine.arrays import FloatArray, IntArray
+from service.engine.design import Formula
 from service.engine.errors import InputError
 from service.engine.glm.bias_reduction import JeffreysPenalty
 from service.engine.glm.families import total
@@ -20,7 +21,7 @@ from service.engine.glm.solver import solve
 from service.engine.inference.terms import ModelTerm, columns_of, formula_of
 from service.engine.limits import Limits
 from service.engine.matrix import Matrix
-from service.engine.model import Model, Problem
+from service.engine.model import Model, ModelSpec, Problem
 from service.engine.table import Numeric, Table
 
 
@@ -128,30 +129,39 @@ class FormulaSubmodels:
         return Subfit(math.nan if has_failed(model) else deviance, rank, regular=model.trustworthy)
 
     def _fit(self, absent: Collection[int]) -> Model:
-        spec, parts = self.problem.spec, self.formula.parts
-        kept = [term for index, term in enumerate(self.terms) if index not in absent]
-        sides = [
-            parts[min(part, len(parts) - 1)]
-            .keeping(term.own_label for term in kept if term.part == part)
-            .text()
-            for part in range(spec.formula_parts)
-        ]
-        shorter = replace(spec, formula=f"{self.formula.response.label} ~ {' | '.join(sides)}")
-        return shorter.prepare(self._table(), self.limits).fit()
+        kept = (term for index, term in enumerate(self.terms) if index not in absent)
+        shorter = shorter_spec(self.problem.spec, self.formula, kept)
+        return shorter.prepare(same_rows(self.problem, self.formula), self.limits).fit()
 
-    def _table(self) -> Table:
-        """The rows that bases were learnt from, with no response where the full fit has no row."""
-        sample = self.problem.sample
-        table = sample.basis_table
-        if table.n_rows == sample.n_rows:
-            return sample.table
-        unused = ~np.isin(table.row_numbers, sample.table.row_numbers)
-        name = self.formula.response.columns[0]
-        column = table.column(name)
-        if isinstance(column, Numeric):
-            return table.with_column(name, Numeric(np.where(unused, np.nan, column.values)))
-        codes = np.where(unused, -1, column.codes).astype(np.int32)
-        return table.with_column(name, replace(column, codes=codes))
+
+def shorter_spec(spec: ModelSpec, formula: Formula, kept: Iterable[ModelTerm]) -> ModelSpec:
+    """The model with only these of its formula's terms. Intercepts and offsets stay."""
+    terms, parts = list(kept), formula.parts
+    sides = [
+        parts[min(part, len(parts) - 1)]
+        .keeping(term.own_label for term in terms if term.part == part)
+        .text()
+        for part in range(spec.formula_parts)
+    ]
+    return replace(spec, formula=f"{formula.response.label} ~ {' | '.join(sides)}")
+
+
+def same_rows(problem: Problem, formula: Formula) -> Table:
+    """A table on which any shorter formula has the problem's rows and bases.
+
+    It holds the rows that bases were learnt from, with no response in those that were dropped.
+    """
+    sample = problem.sample
+    table = sample.basis_table
+    if table.n_rows == sample.n_rows:
+        return sample.table
+    unused = ~np.isin(table.row_numbers, sample.table.row_numbers)
+    name = formula.response.columns[0]
+    column = table.column(name)
+    if isinstance(column, Numeric):
+        return table.with_column(name, Numeric(np.where(unused, np.nan, column.values)))
+    codes = np.where(unused, -1, column.codes).astype(np.int32)
+    return table.with_column(name, replace(column, codes=codes))
 
 
 def has_failed(model: Model) -> bool:
