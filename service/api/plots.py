@@ -1,0 +1,148 @@
+"""The charts of a stored model or a finished job."""
+
+from collections.abc import Callable
+
+from starlette.responses import Response
+from typing_extensions import TypedDict
+
+from service.analyses.core.results import to_json
+from service.api.exchange import Exchange
+from service.api.jobs import owned_jobs, refusal
+from service.api.responses import bytes_response
+from service.api.results import JSON
+from service.api.routing import Router
+from service.engine.errors import InputError
+from service.jobs.records import NoResult
+from service.plots import catalogue
+from service.plots.declaration import ChartOptions
+from service.plots.render import render
+from service.plots.source import Source
+
+router = Router("Charts")
+
+_FORMATS = {"svg": "image/svg+xml", "png": "image/png", "json": JSON}
+_JOB_ERRORS = {409: "The job has not ended, or was cancelled.", 500: "The job's process failed."}
+_PATH_PARAMETERS = [
+    {"name": name, "in": "path", "required": True, "schema": {"type": "string", "enum": [*values]}}
+    for name, values in (("name", catalogue.CHARTS), ("format", _FORMATS))
+]
+
+
+class ChartEntry(TypedDict):
+    name: str
+    title: str
+    description: str
+    """How to read it."""
+    options: list[str]
+    """The query parameters that it takes."""
+    seconds: float
+    """A rough guess at the time that its numbers take."""
+    url: str
+    """Of the SVG. The PNG and the Vega-Lite specification end in `.png` and `.json` instead."""
+
+
+class MissingChart(TypedDict):
+    name: str
+    reason: str
+
+
+class ChartList(TypedDict):
+    plots: list[ChartEntry]
+    unavailable: list[MissingChart]
+
+
+_EXAMPLE = ChartList(
+    plots=[
+        ChartEntry(
+            name="roc",
+            title=catalogue.CHARTS["roc"].title,
+            description=catalogue.CHARTS["roc"].description,
+            options=["theme", "width", "height", "level"],
+            seconds=0.01,
+            url="/v1/models/3f9c2b1e8a7d4c60b5e4d3c2b1a09f8e/plots/roc.svg",
+        )
+    ],
+    unavailable=[MissingChart(name="coefficients", reason="This model has no coefficients.")],
+)
+
+
+def _model_source(exchange: Exchange, level: float | None) -> Source:
+    exchange.store.library(exchange.owner).models.get(exchange.path("id"))
+    return Source.of_model(exchange.path("id"), exchange.environment, level or 0.95)
+
+
+def _job_source(exchange: Exchange, _level: float | None) -> Source:
+    try:
+        job = owned_jobs(exchange).finished(exchange.path("id"), exchange.limits)
+    except NoResult as missing:
+        raise refusal(missing.job) from None
+    return Source.of_job(job, exchange.environment)
+
+
+def _listing(source: Source, address: str, most_seconds: float) -> ChartList:
+    found = ChartList(plots=[], unavailable=[])
+    for chart, outcome in catalogue.survey(source):
+        if isinstance(outcome, InputError) or outcome > most_seconds:
+            slow = "It would take longer than a direct call may (GLM_MAX_DIRECT_SECONDS)."
+            reason = str(outcome) if isinstance(outcome, InputError) else slow
+            found["unavailable"].append(MissingChart(name=chart.name, reason=reason))
+            continue
+        entry = ChartEntry(
+            name=chart.name,
+            title=chart.title,
+            description=chart.description,
+            options=catalogue.options_of(chart, source),
+            seconds=round(outcome, 2),
+            url=f"{address}/{chart.name}.svg",
+        )
+        found["plots"].append(entry)
+    return found
+
+
+def _declare(
+    kind: str, source_of: Callable[[Exchange, float | None], Source], errors: dict[int, str]
+) -> None:
+    @router.get(
+        f"/v1/{kind}s/{{id}}/plots",
+        f"list_{kind}_plots",
+        f"List a {kind}'s charts",
+        result=ChartList,
+        result_example=_EXAMPLE,
+        errors=errors,
+    )
+    async def list_plots(exchange: Exchange) -> ChartList:
+        """The charts that it has, and why it does not have the others."""
+        address = exchange.url(f"/v1/{kind}s/{exchange.path('id')}/plots")
+        most_seconds = exchange.settings.max_direct_seconds
+        return await exchange.compute(
+            lambda: _listing(source_of(exchange, None), address, most_seconds)
+        )
+
+    @router.get(
+        f"/v1/{kind}s/{{id}}/plots/{{name}}.{{format}}",
+        f"get_{kind}_plot",
+        f"Draw a {kind}'s chart",
+        query=ChartOptions,
+        parameters=_PATH_PARAMETERS,
+        produces=[*_FORMATS.values()],
+        errors=errors,
+    )
+    async def get_plot(exchange: Exchange) -> Response:
+        """As an image, or as a Vega-Lite specification that holds its data."""
+        chart, form = catalogue.named(exchange.path("name")), exchange.path("format")
+        if form not in _FORMATS:
+            raise InputError("not_found", "A chart's name ends in .svg, .png or .json.")
+        options = exchange.query(ChartOptions)
+
+        def draw() -> bytes:
+            source = source_of(exchange, options.level)
+            spec = catalogue.draw(chart, source, options, exchange.settings.max_direct_seconds)
+            return (
+                to_json(spec) if form == "json" else render(spec, "svg" if form == "svg" else "png")
+            )
+
+        return bytes_response(await exchange.compute(draw), _FORMATS[form])
+
+
+_declare("model", _model_source, {})
+_declare("job", _job_source, _JOB_ERRORS)

@@ -1,0 +1,1 @@
+"""Charts of a fitted model or a finished job, each defined once as a Vega-Lite specification."""

@@ -1,0 +1,65 @@
+"""How a chart is declared, and the options that it may take."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Annotated
+
+from pydantic import Field
+
+from service.analyses.core.requests import Level, Options
+from service.engine.errors import InputError, quoted, suggestion
+from service.plots.canvas import Figure
+from service.plots.source import Source
+from service.plots.theme import Theme
+
+MOST_PANELS = 24
+
+
+class ChartOptions(Options):
+    theme: Theme = "light"
+    width: Annotated[int, Field(ge=280, le=1600)] = 640
+    """Of the whole chart, in pixels. A PNG has twice as many."""
+    height: Annotated[int, Field(ge=100, le=1200)] | None = None
+    """Of a panel's plotting area. By default it follows from the width, or from the terms."""
+    level: Level | None = None
+    """Of a model's intervals and bands; 0.95 by default. A job's charts have the job's."""
+    exponentiate: bool | None = None
+    """For a model's `coefficients`: odds or rate ratios, on a logarithmic axis."""
+    term: str | None = None
+    """For a chart with a panel for each term: this one alone."""
+    max_terms: Annotated[int, Field(ge=1, le=300)] | None = None
+    """How many terms to show: by default 40 in a forest plot, and 6 (at most 24) as panels."""
+    column: str | None = None
+    """For `fitted`: the column along the horizontal axis. The default is the first numeric one."""
+    by: str | None = None
+    """For `fitted`: a column of categories, with a curve for each."""
+
+
+@dataclass(frozen=True)
+class Chart:
+    name: str
+    title: str
+    description: str
+    """How to read it, for someone who is no statistician."""
+    draw: Callable[[Source, ChartOptions], Figure]
+    check: Callable[[Source, ChartOptions], float]
+    """Refuses a source that does not have the chart, and guesses the seconds that it takes."""
+    options: tuple[str, ...] = ()
+    """Those that it takes besides `theme`, `width` and `height`."""
+
+
+def chosen_panels(terms: Sequence[str], options: ChartOptions) -> tuple[list[str], str]:
+    """The terms that get a panel, and a note if there are more."""
+    if options.term is not None:
+        if options.max_terms is not None:
+            raise InputError("conflicting_fields", "Send 'term' or 'max_terms', not both.", "term")
+        if options.term not in terms:
+            detail = f"This chart has no term {quoted(options.term)}. "
+            raise InputError("unknown_term", detail + suggestion(options.term, terms), "term")
+        return [options.term], ""
+    most = options.max_terms or 6
+    if most > MOST_PANELS:
+        detail = f"This chart has a panel for each term, so 'max_terms' is at most {MOST_PANELS}."
+        raise InputError("invalid_field", detail, "max_terms")
+    note = f"The first {most} of {len(terms):,} terms." if len(terms) > most else ""
+    return list(terms[:most]), note

@@ -1,0 +1,155 @@
+"""What a chart is drawn from: a model to run analyses on, the results of a job, or both."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from service.analyses.core.catalogue import analyses, validate
+from service.analyses.core.context import Context, Environment
+from service.analyses.core.include import includable
+from service.analyses.core.results import Caveat, caveats
+from service.engine.errors import InputError
+from service.engine.inference.effects.settings import Covariates
+from service.engine.inference.terms import formula_of
+from service.engine.model import Assessment
+from service.jobs.records import FinishedJob
+
+Result = Mapping[str, Any]
+
+_FIT_FIELDS = ("data", "dataset_id", "model", "model_id", "types", "covariance", "cluster")
+# These describe a fit, so their jobs have the model's charts. Any other job has only its own.
+_ABOUT_THE_FIT = ("fit", "residuals", "diagnostics", "goodness-of-fit")
+_EVENT_ODDS_TYPES = ("multinomial", "conditional_logit")
+
+
+def refuse(reason: str) -> InputError:
+    return InputError("unsupported", reason)
+
+
+class Source:
+    def __init__(
+        self,
+        fit: Mapping[str, Any] | None,
+        environment: Environment,
+        level: float,
+        job: FinishedJob | None = None,
+    ) -> None:
+        self.level = level
+        self.job = job
+        self._fit = fit
+        self._environment = environment
+        self._made: dict[str, Result] = {}
+        self.stored: dict[str, Result] = {} if job is None else _results_of(job)
+        """A job's results, by the name of the analysis."""
+
+    @classmethod
+    def of_model(cls, model_id: str, environment: Environment, level: float = 0.95) -> "Source":
+        return cls({"model_id": model_id}, environment, level)
+
+    @classmethod
+    def of_job(cls, job: FinishedJob, environment: Environment) -> "Source":
+        request: Mapping[str, Any] = job.request
+        fit = {name: request[name] for name in _FIT_FIELDS if name in request}
+        level = float(request.get("level", 0.95))
+        return cls(fit if job.analysis in _ABOUT_THE_FIT else None, environment, level, job)
+
+    @cached_property
+    def context(self) -> Context:
+        if self._fit is None:
+            assert self.job is not None
+            raise refuse(
+                f"A job of '{self.job.analysis}' does not have this chart. Store the model "
+                "(POST /v1/models), and ask for it there."
+            )
+        request = validate(analyses()["fit"], {**self._fit, "level": self.level})
+        return Context(request, self._environment)
+
+    def job_result(self, *names: str) -> tuple[str, Result]:
+        """The first of these analyses that the job ran, for a chart that only a job has."""
+        for name in names:
+            if name in self.stored:
+                return name, self.stored[name]
+        raise refuse(f"This chart is drawn from a finished job: POST /v1/jobs/{names[0]}.")
+
+    def check(self, name: str, **options: Any) -> float:
+        """Refuse what `result` would refuse, without its work; returns a guess at the seconds."""
+        if name in self.stored:
+            return 0.0
+        inner = self._context_for(name, options)
+        return analyses()[name].check(inner.request, inner)
+
+    def result(self, name: str, **options: Any) -> Result:
+        """What the job returned, or else the analysis of the model with these options."""
+        return self.stored[name] if name in self.stored else self.run(name, **options)
+
+    def run(self, name: str, **options: Any) -> Result:
+        key = f"{name} {options}"
+        if key not in self._made:
+            assert self.context.wald_model is not None  # fitted once, for every analysis
+            inner = self._context_for(name, options)
+            analyses()[name].check(inner.request, inner)
+            self._made[key] = analyses()[name].run(inner.request, inner)
+        return self._made[key]
+
+    def _context_for(self, name: str, options: Mapping[str, Any]) -> Context:
+        assert self.context.problem is not None  # prepared once, for every analysis
+        analysis = analyses()[name]
+        shared = {field: self.context.request.option(field) for field in _FIT_FIELDS[:5]}
+        request = validate(analysis, {"level": self.level, **options})
+        return self.context.for_request(request.model_copy(update=shared))
+
+    @property
+    def warnings(self) -> list[Caveat]:
+        if self.job is not None:
+            return list(self.job.result["warnings"])
+        assert self.context.model is not None  # asking for it notes its warnings
+        return caveats(self.context.notices)
+
+    def warned_terms(self, code: str) -> set[str]:
+        found = (warning for warning in self.warnings if warning["code"] == code)
+        return {term for warning in found for term in warning.get("terms", ())}
+
+    @cached_property
+    def assessment(self) -> Assessment:
+        with np.errstate(all="ignore"):
+            return self.context.model.assess(self.context.problem.sample.table)
+
+    @cached_property
+    def covariates(self) -> Covariates:
+        return Covariates(self.context.problem, self.context.model)
+
+    @cached_property
+    def response_label(self) -> str:
+        response = formula_of(self.context.problem, self.context.limits).response
+        return response.labels[0].strip("`")
+
+    @property
+    def ratio_name(self) -> str | None:
+        """What an exponentiated coefficient is called, where the link gives it a meaning."""
+        if self._fit is None:
+            return None
+        try:
+            spec = self.context.spec
+        except InputError:  # a job outlives the stored model that it named
+            return None
+        if hasattr(spec, "dispersion_formula") or spec.formula_parts > 1:
+            return None
+        link = getattr(getattr(spec, "link_function", None), "name", getattr(spec, "link", None))
+        if link == "logit" or spec.type in _EVENT_ODDS_TYPES:
+            return "Odds ratio"
+        if link != "log":
+            return None
+        family = getattr(spec, "family", "")
+        if family.endswith("poisson") or family.startswith("negative_binomial"):
+            return "Rate ratio"
+        return "Risk ratio" if family.endswith("binomial") else "Ratio of means"
+
+
+def _results_of(job: FinishedJob) -> dict[str, Result]:
+    results: dict[str, Result] = {job.analysis: job.result}
+    if job.analysis == "fit":
+        included = includable().items()
+        results |= {item.name: job.result[key] for key, item in included if key in job.result}
+    return results

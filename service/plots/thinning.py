@@ -1,0 +1,135 @@
+"""Drawing many rows with few marks."""
+
+import numpy as np
+
+from service.engine.arrays import FloatArray, IntArray
+from service.plots.canvas import Panel
+
+ALL_POINTS = 1500
+"""Up to this many rows are all drawn."""
+_GRID = (48, 32)
+_SAMPLED = 700
+_EXTREMES = 20
+_CROWD = 400
+_LABELLED = 3
+
+
+def largest(values: FloatArray, count: int) -> IntArray:
+    """The positions of the largest values that are not NaN, the largest first."""
+    known = np.where(np.isnan(values), -np.inf, values)
+    top = np.arange(len(known))
+    if len(known) > count:
+        top = np.argpartition(known, -count)[-count:]
+    top = top[np.argsort(-known[top], kind="stable")]
+    return top[known[top] > -np.inf]
+
+
+def _shares(values: FloatArray) -> FloatArray:
+    """How far along their range the values are. Halving keeps the range from overflowing."""
+    halves = values / 2
+    low = halves.min()
+    return np.asarray((halves - low) / (halves.max() - low or 1.0))
+
+
+def one_in_each_step(x: FloatArray, steps: int) -> IntArray:
+    """The positions of rows that are spread over the range of x, in its order."""
+    found = np.full(steps + 1, -1)
+    found[(_shares(x) * steps).astype(np.int64)] = np.arange(len(x))
+    found[0] = x.argmin()
+    return found[found >= 0]
+
+
+def thin(x: FloatArray, y: FloatArray, priority: FloatArray | None = None) -> IntArray:
+    """The positions of the points to draw.
+
+    One point of each occupied cell of a grid keeps the outline and every isolated point, a random
+    sample shows where the points are dense, and the extremes are kept in any case.
+    """
+    finite = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
+    if len(finite) <= ALL_POINTS:
+        return finite
+    x, y = x[finite], y[finite]
+    across, up = (
+        np.minimum((_shares(values) * size).astype(np.int64), size - 1)
+        for values, size in zip((x, y), _GRID, strict=True)
+    )
+    in_cell = np.full(_GRID, -1)
+    in_cell[across, up] = np.arange(len(x))
+    sample = np.random.default_rng(0).choice(len(x), _SAMPLED, replace=False)
+    rankings = [x, -x, y, -y, *([] if priority is None else [priority[finite]])]
+    kept = [in_cell[in_cell >= 0], sample, *(largest(values, _EXTREMES) for values in rankings)]
+    return finite[np.unique(np.concatenate(kept))]
+
+
+def scatter(
+    panel: Panel,
+    x: FloatArray,
+    y: FloatArray,
+    rows: IntArray,
+    weights: FloatArray | None = None,
+    priority: FloatArray | None = None,
+) -> list[str]:
+    """Draw the points, and name the rows of highest `priority`. Returns notes for the reader."""
+    shown = thin(x, y, priority)
+    sized = weights is not None and np.ptp(weights) > 0
+    style = "crowd" if len(shown) > _CROWD else "points"
+    sizes = weights[shown] if weights is not None and sized else None
+    panel.add("circle", style, x=x[shown], y=y[shown], row=rows[shown], weight=sizes)
+    if priority is not None:
+        name_rows(panel, x[shown], y[shown], rows[shown], priority[shown])
+    return ["Larger points stand for more observations." if sized else "", *left_out(x, y, shown)]
+
+
+def left_out(x: FloatArray, y: FloatArray, shown: IntArray) -> list[str]:
+    undefined = len(x) - int(np.count_nonzero(np.isfinite(x) & np.isfinite(y)))
+    notes = [f"Rows with no finite value are not drawn: {undefined:,}."] if undefined else []
+    if len(shown) < len(x) - undefined:
+        notes.append(f"{len(shown):,} of {len(x):,} rows are drawn, with the outlying ones kept.")
+    return notes
+
+
+def name_rows(
+    panel: Panel, x: FloatArray, y: FloatArray, rows: IntArray, priority: FloatArray
+) -> None:
+    """Number the few rows that stand out most, except where two numbers would collide."""
+    if not len(x):
+        return
+    across, up = _shares(x), _shares(y)
+    named: list[int] = []
+    for at in largest(priority, _LABELLED).tolist():
+        near = (abs(across[at] - across[named]) < 0.2) & (abs(up[at] - up[named]) < 0.05)
+        if not near.any():
+            named.append(at)
+    for at in named:
+        # Towards the middle, so that it stays inside; away from the middle in height.
+        align, step = ("left", 7) if across[at] < 0.5 else ("right", -7)
+        mark = {"type": "text", "align": align, "dx": step, "dy": -7 if up[at] > 0.4 else 7}
+        for style in ("halo", "note"):
+            panel.add(mark, style, x=[x[at]], y=[y[at]], text=[f"row {rows[at]}"])
+    panel.add("point", "ring", x=x[named], y=y[named])
+
+
+def group_means(
+    x: FloatArray, y: FloatArray, weights: FloatArray | None
+) -> tuple[FloatArray, FloatArray]:
+    """The means of both in groups of similar x, to guide the eye; none for a few rows."""
+    finite = np.isfinite(x) & np.isfinite(y)
+    x, y = x[finite], y[finite]
+    counts = np.ones(len(x)) if weights is None else weights[finite]
+    if counts.sum() < 40:
+        return np.empty(0), np.empty(0)
+    n_groups = int(np.clip(np.sqrt(counts.sum()) / 2, 4, 30))
+    some = slice(None, None, max(1, len(x) // 50_000))
+    shares = np.arange(1, n_groups) / n_groups
+    edges = np.quantile(x[some], shares, weights=counts[some], method="inverted_cdf")
+    group = np.searchsorted(np.unique(edges), x)
+    total, across, up = (np.bincount(group, counts * values) for values in (1.0, x, y))
+    return across[total > 0] / total[total > 0], up[total > 0] / total[total > 0]
+
+
+def add_trend(panel: Panel, x: FloatArray, y: FloatArray, weights: FloatArray | None) -> str:
+    across, up = group_means(x, y, weights)
+    if len(across) < 3:
+        return ""
+    panel.add("line", "trend", x=across, y=up)
+    return "The orange line joins the means of groups of rows."

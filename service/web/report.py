@@ -1,0 +1,118 @@
+"""A model's report: one HTML file that needs nothing else."""
+
+import base64
+import dataclasses
+import hashlib
+from collections.abc import Iterator
+from functools import cache
+from importlib.resources import files
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from service import __version__
+from service.engine.errors import InputError
+from service.engine.model import ModelSpec
+from service.plots import catalogue
+from service.plots.declaration import ChartOptions
+from service.plots.render import render
+from service.plots.source import Source
+from service.plots.text import printable
+from service.web.sections import Findings, as_json, sections
+from service.web.tables import cell, heading
+
+if TYPE_CHECKING:
+    from jinja2 import Template
+
+MOST_SECONDS = 15.0
+"""A part that would take longer is left out, and the report says so."""
+
+_WIDE = ("coefficients", "fitted", "partial-residuals", "profile", "smooths")
+_WIDTHS = {True: 820, False: 400}
+
+
+class _Picture(NamedTuple):
+    address: str
+    alternative: str
+    caption: str
+    wide: bool
+
+
+@cache
+def _style() -> str:
+    return (files("service.web") / "report.css").read_text("utf-8")
+
+
+@cache
+def style_source() -> str:
+    """What a Content-Security-Policy has to allow for the report's one style element."""
+    return f"'sha256-{base64.b64encode(hashlib.sha256(_style().encode()).digest()).decode()}'"
+
+
+def policy() -> str:
+    """It is also written into the file, where it still holds when that is saved and passed on."""
+    allowed = f"style-src {style_source()}; img-src data:"
+    return f"default-src 'none'; {allowed}; base-uri 'none'; form-action 'none'"
+
+
+@cache
+def _template() -> "Template":
+    from jinja2 import Environment, StrictUndefined
+
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    return environment.from_string((files("service.web") / "report.html").read_text("utf-8"))
+
+
+def _settings(spec: ModelSpec) -> Iterator[tuple[str, str]]:
+    """The model's type, family and link, and whatever else is not left at its default."""
+    for field in dataclasses.fields(spec):
+        value = getattr(spec, field.name)
+        if field.name == "link" and hasattr(spec, "link_function"):
+            value = spec.link_function.name
+        usual = value == field.default and field.name not in ("type", "family")
+        if field.name != "formula" and not usual and value not in (None, {}, ()):
+            yield heading(field.name.removesuffix("_")), cell(field.name, as_json(value))
+
+
+def _pictures(source: Source, findings: Findings) -> Iterator[_Picture]:
+    for chart, outcome in catalogue.survey(source):
+        if isinstance(outcome, InputError):
+            continue
+        wide = chart.name in _WIDE
+        options = ChartOptions(width=_WIDTHS[wide])
+        if chart.name == "coefficients" and source.ratio_name:
+            options = ChartOptions(width=options.width, exponentiate=True)
+        if chart.name == "fitted":
+            options = ChartOptions(width=options.width, height=280)
+        try:
+            spec = catalogue.draw(chart, source, options, findings.most_seconds)
+        except InputError as error:
+            if error.code in ("too_slow", "too_much_memory"):
+                findings.left_out.append(f"The chart “{chart.title}”")
+            continue
+        content = base64.b64encode(render(spec, "svg")).decode()
+        address = f"data:image/svg+xml;base64,{content}"
+        yield _Picture(address, spec["description"], chart.description, wide)
+
+
+def report(source: Source, model_id: str, created_at: str, most_seconds: float) -> str:
+    findings, spec = Findings(source, min(most_seconds, MOST_SECONDS)), source.context.spec
+    with np.errstate(all="ignore"):
+        parts = list(sections(findings))
+    pictures = sorted(_pictures(source, findings), key=lambda picture: not picture.wide)
+    return _template().render(
+        policy=policy(),
+        style=_style(),
+        formula=printable(spec.formula),
+        settings=list(_settings(spec)),
+        trustworthy=source.context.model.trustworthy,
+        warnings=list(map(printable, findings.warnings)),
+        sections=parts,
+        pictures=pictures,
+        left_out=findings.left_out,
+        model_id=model_id,
+        created_at=created_at[:16].replace("T", " "),
+        version=__version__,
+    )

@@ -1,0 +1,134 @@
+// The service's charts. They are fetched, since an image's own request could not carry the key, and
+// drawn anew for each width and theme, so that their text keeps its size.
+
+import { getBlob } from "./api.js";
+import { download, element, fill } from "./dom.js";
+import { theme } from "./theme.js";
+
+const SLOW_SECONDS = 8;
+const FORMATS = { svg: "SVG", png: "PNG", json: "Vega-Lite" };
+
+const shown = new Set();
+// One at a time: they are drawn in turn anyway, and a fit should not wait behind all of them.
+let queue = Promise.resolve();
+
+class Chart {
+  constructor(base, entry, options) {
+    Object.assign(this, { base, entry, options, wanted: entry.seconds < SLOW_SECONDS });
+    this.picture = element("div", { class: "picture" }, this.wanted ? "Drawing…" : this.offer());
+    const actions = element("div", { class: "actions" }, "Save as", this.saveButtons());
+    const caption = element("figcaption", {}, entry.description, actions);
+    const wide = entry.options.includes("max_terms") || entry.name === "fitted";
+    const attributes = { class: wide ? "chart wide" : "chart", "data-chart": entry.name };
+    this.figure = element("figure", attributes, this.picture, caption);
+    this.observer = new IntersectionObserver(
+      (changes) => {
+        this.near = changes.at(-1).isIntersecting;
+        this.refresh();
+      },
+      { rootMargin: "600px" },
+    );
+    this.observer.observe(this.figure);
+  }
+
+  offer() {
+    const click = () => {
+      this.wanted = true;
+      fill(this.picture, "Drawing…");
+      this.refresh();
+    };
+    const text = `${this.entry.title} may take about ${Math.round(this.entry.seconds)} s.`;
+    return [text, element("button", { type: "button", click }, "Draw it")];
+  }
+
+  saveButtons() {
+    return Object.entries(FORMATS).map(([format, label]) => {
+      const click = () =>
+        getBlob(this.path(format, { width: 720 }))
+          .then((blob) => download(blob, `${this.entry.name}.${format}`))
+          .catch((error) => this.fail(error));
+      const name = `Save ${this.entry.title} as ${label}`;
+      return element("button", { type: "button", class: "quiet", "aria-label": name, click }, label);
+    });
+  }
+
+  path(format, look) {
+    const query = new URLSearchParams({ ...this.options, ...look });
+    return `${this.base}/plots/${this.entry.name}.${format}?${query}`;
+  }
+
+  refresh() {
+    if (!this.near || !this.wanted) return;
+    const width = Math.min(1600, Math.max(280, Math.floor(this.figure.clientWidth / 10) * 10));
+    const lower = this.entry.name === "fitted" && width > 560 && { height: 280 };
+    const path = this.path("svg", { width, theme: theme(), ...lower });
+    if (path === this.latest) return;
+    this.latest = path;
+    queue = queue.then(() => this.draw(path)).catch((error) => this.fail(error));
+  }
+
+  async draw(path) {
+    if (path !== this.latest || !this.figure.isConnected) return;
+    const blob = await getBlob(path);
+    const image = element("img", { src: URL.createObjectURL(blob), alt: await describe(blob) });
+    await image.decode();
+    this.release();
+    fill(this.picture, image);
+  }
+
+  fail(error) {
+    this.release();
+    this.latest = null;
+    fill(this.picture, error.message);
+  }
+
+  release() {
+    URL.revokeObjectURL(this.picture.querySelector("img")?.src ?? "");
+  }
+
+  /** Adds a menu that sets one of the chart's options. */
+  addChoice(option, label, values) {
+    const change = ({ target }) => {
+      if (target.selectedIndex) this.options[option] = values[target.selectedIndex - 1];
+      else delete this.options[option];
+      this.refresh();
+    };
+    const choices = ["Default", ...values].map((value) => element("option", {}, value));
+    const menu = element("label", {}, label, element("select", { change }, choices));
+    this.figure.querySelector(".actions").append(menu);
+  }
+}
+
+/** The sentence that the service puts in an SVG's title. */
+async function describe(blob) {
+  const title = /<title>(.*?)<\/title>/s.exec(await blob.text())?.[1] ?? "";
+  return title.replaceAll("&lt;", "<").replaceAll("&gt;", ">").replaceAll("&amp;", "&");
+}
+
+function refreshAll() {
+  for (const chart of shown) {
+    if (chart.figure.isConnected) chart.refresh();
+    else {
+      chart.release();
+      chart.observer.disconnect();
+      shown.delete(chart);
+    }
+  }
+}
+
+/** The charts `entries` of the model or job at `base`; `prepare` may adjust each. */
+export function charts(base, entries, prepare = () => {}) {
+  refreshAll();
+  const made = entries.map((entry) => new Chart(base, entry, {}));
+  made.forEach(prepare);
+  // Added once the caller has put them on the page.
+  setTimeout(() => made.forEach((chart) => shown.add(chart)));
+  return element("div", { class: "charts" }, made.map(({ figure }) => figure));
+}
+
+let resizing;
+addEventListener("themechange", refreshAll);
+addEventListener("resize", () => {
+  clearTimeout(resizing);
+  resizing = setTimeout(refreshAll, 300);
+});

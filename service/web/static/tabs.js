@@ -1,0 +1,26 @@
+// The tabs of the results, with the arrow keys that screen readers announce for them.
+
+import { byId } from "./dom.js";
+
+const tabs = [...document.querySelectorAll("[role=tab]")];
+
+function select(chosen) {
+  for (const tab of tabs) {
+    tab.ariaSelected = String(tab === chosen);
+    tab.tabIndex = tab === chosen ? 0 : -1;
+    byId(tab.getAttribute("aria-controls")).hidden = tab !== chosen;
+  }
+}
+
+for (const [at, tab] of tabs.entries()) {
+  tab.addEventListener("click", () => select(tab));
+  tab.addEventListener("keydown", (event) => {
+    const to = { ArrowLeft: at - 1, ArrowRight: at + 1, Home: 0, End: -1 }[event.key];
+    if (to === undefined) return;
+    event.preventDefault();
+    const next = tabs.at(to % tabs.length);
+    select(next);
+    next.focus();
+  });
+}
+select(tabs[0]);
