@@ -84,6 +84,8 @@ class Penalty(Plain):
     """1 for the lasso, 0 for ridge regression."""
     lambda_: Annotated[float, Ge(0)] | None = None
     """The strength. A fit needs it; `select` with the method `path` finds one."""
+    standardize: bool = True
+    """Penalise each coefficient times its column's standard deviation, so units do not matter."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,10 +96,21 @@ class GlmSpec(FamilySpec):
     estimator: Literal["ml", "bias_reduced", "min_chi_square"] = "ml"
     """Maximum likelihood; Firth's bias reduction; or Berkson's estimate for grouped data."""
     penalty: Penalty | None = None
+    """Ridge, the lasso or the elastic net, for the gaussian, binomial and poisson families."""
     algorithm: Literal["fisher", "newton"] = "fisher"
     """`fisher` scores with the expected information, as R does. `newton` uses the observed
     information, for the steps and for the standard errors."""
     max_iterations: Annotated[int, Gt(0), Le(1000)] = 100
 
     def prepare(self, table: Table, limits: Limits = DEFAULT_LIMITS) -> Problem:
-        return self.prepare_glm(table, limits)
+        if self.penalty is None:
+            return self.prepare_glm(table, limits)
+        from service.engine.selection.penalised import penalised_problem  # imports this module
+
+        if self.penalty.lambda_ is None:
+            detail = (
+                "A 'penalty' needs its strength, 'lambda'. The analysis 'select' with the method "
+                "'path' chooses one by cross-validation."
+            )
+            raise InputError("missing_field", detail, "model.penalty.lambda")
+        return penalised_problem(self, self.penalty, table, limits)

@@ -1,0 +1,1 @@
+"""Choosing terms and shrinking coefficients: stepwise search, the elastic net, components."""
