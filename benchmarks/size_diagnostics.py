@@ -2,8 +2,8 @@
 
     nice python benchmarks/size_diagnostics.py [--samples 2000] [--seed 1]
 
-Prints a Markdown table, and exits with 1 if a rate is more than three standard errors outside the
-range from 2.5% to 7.5%.
+Prints a Markdown table, and exits with 1 if a rate is above 7.5%.
+A rate below 2.5% is marked as conservative: that test loses power, but raises no false alarms.
 """
 
 import argparse
@@ -159,9 +159,10 @@ def main() -> int:
     for test, label, size, rate, error in sorted(
         rates(options.samples, options.seed), key=lambda row: row[0]
     ):
-        off = not ALLOWED[0] - 3 * error <= rate <= ALLOWED[1] + 3 * error
-        failed |= off
-        figure = f"{100 * rate:.1f} ± {100 * error:.1f}{' (off)' if off else ''}"
+        liberal = rate > ALLOWED[1]
+        failed |= liberal
+        mark = ", too high" if liberal else ", conservative" if rate < ALLOWED[0] else ""
+        figure = f"{100 * rate:.1f} ± {100 * error:.1f}{mark}"
         print(f"| {test} | {label} | {size:,} | {figure} |")
     return int(failed)
 

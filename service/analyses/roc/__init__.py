@@ -44,7 +44,8 @@ def run(request: RocRequest, context: Context) -> RocResult:
     scores = source.scores
     roc = build_roc(scores.ranks, scores.outcome, scores.weights)
     _require_both_classes(roc, request)
-    thresholds = np.append(np.inf, blockwise(scores.to_score, roc.scores))
+    thresholds = np.full(len(roc.scores) + 1, np.inf)
+    blockwise(scores.to_score, roc.scores, out=thresholds[1:])
     risks = thresholds[1:] if thresholds[1] <= 1 and thresholds[-1] >= 0 else None
     best = _best_threshold(roc, thresholds, request.costs)
     threshold = request.threshold

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from service.engine.arrays import FloatArray
+from service.engine.diagnostics.long_arrays import by_block
 from service.engine.diagnostics.roc import Roc
 from service.engine.distributions import critical_value
 
@@ -66,8 +67,13 @@ def risk_groups(
 
 
 def brier_score(roc: Roc, risks: FloatArray) -> float:
-    squares = roc.events @ (1 - risks) ** 2 + roc.others @ risks**2
-    return float(squares) / (roc.n_events + roc.n_others)
+    squares = by_block(
+        lambda events, others, risk: float(events @ (1 - risk) ** 2 + others @ risk**2),
+        roc.events,
+        roc.others,
+        risks,
+    )
+    return sum(squares) / (roc.n_events + roc.n_others)
 
 
 def _quantiles(ascending: FloatArray, counts: FloatArray, groups: int) -> FloatArray:

@@ -12,6 +12,7 @@ from service.engine.diagnostics.calibration import Binning, RiskGroups, risk_gro
 from service.engine.diagnostics.influence import Influence
 from service.engine.diagnostics.long_arrays import (
     blockwise,
+    by_block,
     run_starts,
     run_totals,
     sort_with_order,
@@ -76,7 +77,7 @@ class Goodness:
     def _sparseness(self) -> float:
         """The sum over rows of 1 / the count's variance, which is how far each is from normal."""
         fit, family = self.fit, self.fit.data.family
-        if isinstance(family, Binomial) and not (fit.data.response % 1).any():
+        if isinstance(family, Binomial) and not any(by_block(_has_fractions, fit.data.response)):
             return math.inf  # single trials, even if weights say how many there are of each
 
         def inverse(mean: FloatArray, weights: FloatArray) -> FloatArray:
@@ -245,6 +246,10 @@ class Goodness:
         found = solve_with_theta(replace(self.fit.data, matrix=matrix), None, problem.control)
         family = problem.spec.distribution(found.theta)
         return problem.log_likelihood(family, found.solution, problem.sample.frequency)
+
+
+def _has_fractions(shares: FloatArray) -> bool:
+    return bool((shares * (1 - shares)).any())
 
 
 def _floored(slope: FloatArray) -> FloatArray:

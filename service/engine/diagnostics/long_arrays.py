@@ -1,6 +1,7 @@
 """Working on arrays that outgrow the processor's cache, at a steady cost per row."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,10 +11,21 @@ from service.engine.threads import map_threads
 BLOCK_ROWS = 2**15
 
 
-def blockwise(function: Callable[..., FloatArray], *arrays: FloatArray) -> FloatArray:
+R = TypeVar("R")
+
+
+def by_block(function: Callable[..., R], *arrays: FloatArray) -> Iterator[R]:
+    """`function` of each block of equally long arrays: a summary needs no long temporary."""
+    for start in range(0, len(arrays[0]), BLOCK_ROWS):
+        yield function(*(array[start : start + BLOCK_ROWS] for array in arrays))
+
+
+def blockwise(
+    function: Callable[..., FloatArray], *arrays: FloatArray, out: FloatArray | None = None
+) -> FloatArray:
     """A row-by-row `function` of equally long arrays, whose temporaries stay in the cache."""
     n_rows = len(arrays[0])
-    result = np.empty(n_rows)
+    result = np.empty(n_rows) if out is None else out
 
     def fill(start: int) -> None:
         rows = slice(start, start + BLOCK_ROWS)
@@ -35,16 +47,40 @@ def sort_with_order(values: FloatArray) -> tuple[FloatArray, IntArray]:
         return values[order], order
     position_mask = (1 << len(values).bit_length()) - 1
     bits = np.ascontiguousarray(values).view(np.int64)
-    order = bits >> 63
-    order &= np.iinfo(np.int64).max
-    order ^= bits  # negative numbers now sort as their integers do
-    order &= ~position_mask
-    order |= np.arange(len(values))
+    order = np.arange(len(values))
+    for start in range(0, len(values), BLOCK_ROWS):
+        part = bits[start : start + BLOCK_ROWS]
+        # With their other bits flipped, negative numbers sort as their integers do.
+        order[start : start + BLOCK_ROWS] |= (part ^ (part >> 63 & 2**63 - 1)) & ~position_mask
     order.sort()
     order &= position_mask
     nearly = values[order]
-    finish = np.argsort(nearly, kind="stable")
-    return nearly[finish], order[finish]
+    # Only values that share their leading bits can be out of order; blocks end between such runs.
+    start = 0
+    while start < len(order):
+        stop = _next_break(nearly, start + BLOCK_ROWS, position_mask)
+        finish = np.argsort(nearly[start:stop], kind="stable")
+        nearly[start:stop], order[start:stop] = (
+            nearly[start:stop][finish],
+            order[start:stop][finish],
+        )
+        start = stop
+    return nearly, order
+
+
+def _next_break(values: FloatArray, at: int, ignored_bits: int) -> int:
+    """The first position from `at` on whose leading bits differ from those before it."""
+    while at < len(values):
+        leading = values[at - 1 : at + 1024].view(np.int64) & ~ignored_bits
+        differ = np.flatnonzero(leading[1:] != leading[0])
+        if len(differ):
+            return at + int(differ[0])
+        at += 1024
+    return len(values)
+
+
+def has_ties(ordered: FloatArray) -> bool:
+    return any(by_block(lambda one, other: (one == other).any(), ordered[1:], ordered[:-1]))
 
 
 def run_starts(ordered: FloatArray) -> IntArray:

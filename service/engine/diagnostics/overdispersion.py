@@ -31,7 +31,7 @@ def overdispersion_tests(problem: GlmProblem, model: GlmModel) -> Overdispersion
     if family not in ("poisson", "quasipoisson") and not problem.spec.estimates_theta:
         return None
     poisson_problem, poisson = _refit(problem, model, "poisson")
-    if not poisson.trustworthy or poisson.df_residual <= 0:
+    if not poisson.trustworthy or poisson.df_residual <= 0 or poisson.n_obs < 2:
         return None
     test, dispersion = _cameron_trivedi(Influence(poisson_problem, poisson))
     if not is_whole(problem.response):

@@ -13,12 +13,13 @@ import numpy as np
 from service.engine.arrays import FloatArray, IntArray
 from service.engine.diagnostics.long_arrays import (
     blockwise,
+    by_block,
     evenly_spaced,
+    has_ties,
     run_starts,
     run_totals,
     sort_with_order,
 )
-from service.engine.glm.families import is_whole
 
 
 class PairCounts(NamedTuple):
@@ -59,7 +60,10 @@ class Roc:
     @cached_property
     def whole(self) -> bool:
         """Whether events and non-events are counts, as opposed to fractional weights."""
-        return all(np.array_equal(part, np.rint(part)) for part in (self.events, self.others))
+        return all(
+            all(by_block(lambda part: np.array_equal(part, np.rint(part)), counts))
+            for counts in (self.events, self.others)
+        )
 
     @cached_property
     def sensitivity(self) -> FloatArray:
@@ -71,16 +75,20 @@ class Roc:
             lambda false: (self.n_others - false) / self.n_others, self.false_positives
         )
 
-    @cached_property
+    @property
     def precision(self) -> FloatArray:
         """NaN at the origin, where nothing is called an event."""
-        return blockwise(
-            lambda true, false: true / (true + false), self.true_positives, self.false_positives
-        )
+        return blockwise(_precision, self.true_positives, self.false_positives)
 
     @property
     def average_precision(self) -> float:
-        return float(self.events @ self.precision[1:]) / self.n_events
+        sums = by_block(
+            lambda events, true, false: float(events @ _precision(true, false)),
+            self.events,
+            self.true_positives[1:],
+            self.false_positives[1:],
+        )
+        return sum(sums) / self.n_events
 
     @cached_property
     def event_placements(self) -> FloatArray:
@@ -102,9 +110,9 @@ class Roc:
     @property
     def auc_std_error(self) -> float:
         """DeLong's."""
+        parts = ((self.specificity, self.events), (self.sensitivity, self.others))
         return math.sqrt(
-            _variance_of_mean(self.event_placements, self.auc, self.events)
-            + _variance_of_mean(self.other_placements, self.auc, self.others)
+            sum(_variance_of_mean(counts, self.auc, at[:-1], at[1:]) for at, counts in parts)
         )
 
     @cached_property
@@ -116,21 +124,33 @@ class Roc:
         )
         if not self.whole or max(self.n_events, self.n_others) >= 2**53:
             return PairCounts(*(float(first @ second) for first, second in factors))
-        if self.n_events * self.n_others < 2**53:
-            return PairCounts(*(int(first @ second) for first, second in factors))
-        # Doubles would round these sums; past 2⁶³ only Python's integers hold them.
+        # Doubles would round large sums, and past 2⁶³ only Python's integers hold them.
         kind = np.int64 if self.n_events * self.n_others < 2**62 else object
-        exact = [[part.astype(np.int64).astype(kind) for part in pair] for pair in factors]
-        return PairCounts(*(int(first @ second) for first, second in exact))
+
+        def exact(first: FloatArray, second: FloatArray) -> int:
+            one, other = (
+                part.astype(np.int64).astype(kind, copy=False) for part in (first, second)
+            )
+            return int(one @ other)
+
+        return PairCounts(*(sum(by_block(exact, *pair)) for pair in factors))
 
     def youden_point(self) -> int:
         """The point with the largest sensitivity + specificity; of equals, the strictest."""
-        return 1 + _first_best(self.sensitivity[1:] + self.specificity[1:], 1.0)
+        # If nothing beats the origin, the curve's end ties with it and has a threshold to report.
+        return self._best_point(1, 1) or len(self.scores)
 
     def cheapest_point(self, false_positive: float, false_negative: float, share: float) -> int:
         """The point of least expected cost, where `share` of all cases are events."""
-        missed, alarmed = false_negative * share, false_positive * (1 - share)
-        return _first_best(missed * self.sensitivity + alarmed * self.specificity, missed + alarmed)
+        return self._best_point(false_negative * share, false_positive * (1 - share))
+
+    def _best_point(self, of_sensitivity: float, of_specificity: float) -> int:
+        gain = blockwise(
+            lambda hit, passed: of_sensitivity * hit + of_specificity * passed,
+            self.sensitivity,
+            self.specificity,
+        )
+        return int((gain >= gain.max() - 1e-15 * (of_sensitivity + of_specificity)).argmax())
 
     def points(self, most: int | None) -> IntArray | slice:
         """At most this many points, evenly spaced along the curve."""
@@ -141,22 +161,25 @@ class Roc:
 
 def build_roc(scores: FloatArray, outcome: FloatArray, weights: FloatArray | None = None) -> Roc:
     """For scores without NaN."""
-    is_event = outcome == 1
-    if weights is None and (is_event | (outcome == 0)).all():
+    is_event, is_other = outcome == 1, outcome == 0
+    split = int(np.count_nonzero(is_event))
+    if weights is None and split + np.count_nonzero(is_other) == len(outcome):
         # Two direct sorts and a merge cost a fraction of one sort that carries positions along.
-        both = np.concatenate([scores[is_event], scores[~is_event]])
-        split = int(np.count_nonzero(is_event))
-        both[:split].sort()
-        both[split:].sort()
+        both = np.empty(len(scores))
+        for part, chosen in ((both[:split], is_event), (both[split:], is_other)):
+            part[:] = scores[chosen]
+            part.sort()
         order = np.argsort(both, kind="stable")[::-1]
-        events = (order < split).astype(np.float64)
-        return _merging_ties(both[order], events, 1 - events)[0]
+        descending = both[order]
+        events = np.less(order, split, out=both)
+        return _merging_ties(descending, events, 1 - events)
     if weights is not None and not weights.all():
         present = weights > 0
         scores, outcome, weights = scores[present], outcome[present], weights[present]
     ordered, order = sort_with_order(scores)
+    order = order[::-1]
     events, others = split_trials(outcome, weights)
-    return _merging_ties(ordered[::-1].copy(), events[order[::-1]], others[order[::-1]])[0]
+    return _merging_ties(ordered[::-1], events[order], others[order])
 
 
 def area_under_curve(
@@ -171,8 +194,8 @@ def split_trials(outcome: FloatArray, weights: FloatArray | None) -> tuple[Float
     if weights is None:
         return outcome, 1 - outcome
     events = outcome * weights
-    if weights.min(initial=1) >= 1 and is_whole(weights) and _nearly_whole(events, weights):
-        events, weights = np.rint(events), np.rint(weights)
+    if all(by_block(_whole_counts, outcome, weights)):
+        np.rint(events, out=events)
     return events, weights - events
 
 
@@ -192,29 +215,31 @@ def paired_difference(
     for sign, scores in ((1, first), (-1, second)):
         ordered, order = sort_with_order(scores)
         order = order[::-1]
-        roc, starts = _merging_ties(ordered[::-1], events[order], others[order])
+        roc = _merging_ties(ordered[::-1], events[order], others[order])
+        starts = run_starts(ordered[::-1])
         position = np.empty(len(order), dtype=np.int64)
         position[order] = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(order)))
         gaps[0] += sign * roc.event_placements[position]
         gaps[1] += sign * roc.other_placements[position]
         areas.append(roc.auc)
     difference = areas[0] - areas[1]
-    variance = _variance_of_mean(gaps[0], difference, events)
-    variance += _variance_of_mean(gaps[1], difference, others)
+    variance = _variance_of_mean(events, difference, gaps[0])
+    variance += _variance_of_mean(others, difference, gaps[1])
     # Placements are shares, so a standard error this small is their rounding.
     return AucDifference(areas[1], difference, 0.0 if variance < 1e-30 else math.sqrt(variance))
 
 
-def _merging_ties(
-    descending: FloatArray, events: FloatArray, others: FloatArray
-) -> tuple[Roc, IntArray]:
+def _merging_ties(descending: FloatArray, events: FloatArray, others: FloatArray) -> Roc:
+    if not has_ties(descending):
+        return Roc(descending, events, others)
     starts = run_starts(descending)
-    distinct = descending if len(starts) == len(descending) else descending[starts]
-    return Roc(distinct, run_totals(events, starts), run_totals(others, starts)), starts
+    return Roc(descending[starts], run_totals(events, starts), run_totals(others, starts))
 
 
-def _nearly_whole(events: FloatArray, trials: FloatArray) -> bool:
-    return bool((np.abs(events - np.rint(events)) <= 1e-7 + 1e-15 * trials).all())
+def _whole_counts(outcome: FloatArray, trials: FloatArray) -> bool:
+    events = outcome * trials
+    close = np.abs(events - np.rint(events)) <= 1e-7 + 1e-15 * trials
+    return bool(close.all() and trials.min() >= 1 and (trials == np.rint(trials)).all())
 
 
 def _running(counts: FloatArray) -> FloatArray:
@@ -227,12 +252,18 @@ def _midpoint(first: FloatArray, second: FloatArray) -> FloatArray:
     return (first + second) / 2
 
 
-def _variance_of_mean(values: FloatArray, mean: float, counts: FloatArray) -> float:
+def _precision(true: FloatArray, false: FloatArray) -> FloatArray:
+    return true / (true + false)
+
+
+def _variance_of_mean(counts: FloatArray, mean: float, *averaged: FloatArray) -> float:
+    """Of values, each the average of these arrays, that occur `counts` times."""
     size = float(counts.sum())
     if size <= 1:
         return math.nan
-    return float(blockwise(lambda part: (part - mean) ** 2, values) @ counts) / (size - 1) / size
-
-
-def _first_best(gain: FloatArray, scale: float) -> int:
-    return int((gain >= gain.max() - 1e-15 * scale).argmax())
+    squares = by_block(
+        lambda times, *parts: float(times @ (sum(parts) / len(parts) - mean) ** 2),
+        counts,
+        *averaged,
+    )
+    return sum(squares) / (size - 1) / size

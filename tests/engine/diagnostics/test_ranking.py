@@ -11,7 +11,7 @@ from service.engine.model import Assessment
 from service.engine.table import Numeric, Table
 
 
-@pytest.mark.parametrize("centre", [0, 1e12, -1e12])
+@pytest.mark.parametrize("centre", [0, 1e9, -1e9, 1e12])
 def test_the_packed_sort_is_a_sort(centre):
     values = centre + np.random.default_rng(0).normal(size=2 * BLOCK_ROWS).round(3)
     values[:4] = [np.inf, -np.inf, 0.0, -0.0]
