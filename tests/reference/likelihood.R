@@ -54,7 +54,7 @@ for (link in c("logit", "probit", "cloglog", "loglog")) {
 }
 # The Cauchy tails are heavy enough to show that clm puts the outer cut points at finite values.
 m <- direct(function(p) {
-  cuts <- c(-Inf, p[5:7], Inf)
+  cuts <- c(-Inf, cummax(p[5:7]), Inf)
   eta <- drop(X[, -1] %*% p[1:4])
   log(pcauchy(cuts[d$grade + 1] - eta) - pcauchy(cuts[d$grade] - eta))
 }, c(0.5, -0.5, 0.5, 0, -1, 0.2, 1.3))

@@ -14,10 +14,10 @@ from service.engine.design.factors import as_factor, recoded
 from service.engine.distributions import critical_value
 from service.engine.errors import InputError, Notice, RowError, listing, quoted
 from service.engine.likelihood.model import LikelihoodModel
-from service.engine.likelihood.problem import LikelihoodProblem, Rows, learn_parts
+from service.engine.likelihood.problem import LikelihoodProblem, LikelihoodSpec, Rows, learn_parts
 from service.engine.limits import Limits
 from service.engine.matrix import Matrix
-from service.engine.model import Assessment, ModelSpec, Prediction, PredictOptions, unsupported
+from service.engine.model import Assessment, Prediction, PredictOptions, unsupported
 from service.engine.table import Categorical, Table
 
 MOST_CLASSES = 200
@@ -27,7 +27,7 @@ ProbabilityLink = Literal["logit", "probit", "cloglog", "loglog", "cauchit"]
 
 
 @dataclass(frozen=True, kw_only=True)
-class ClassSpec(ModelSpec):
+class ClassSpec(LikelihoodSpec):
     """The fields of any model type whose response is one of several classes."""
 
     @property

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -25,6 +25,13 @@ from service.engine.matrix import Matrix, ones
 from service.engine.model import Model, ModelSpec, Problem
 from service.engine.sample import Sample
 from service.engine.threads import single_threaded_blas
+
+
+@dataclass(frozen=True, kw_only=True)
+class LikelihoodSpec(ModelSpec):
+    """The fields of any model type that is fitted by maximum likelihood."""
+
+    maximises_likelihood: ClassVar[bool] = True
 
 
 @dataclass(frozen=True, eq=False)

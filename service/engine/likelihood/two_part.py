@@ -15,13 +15,13 @@ from service.engine.likelihood.count_densities import Counts
 from service.engine.likelihood.counts import CountModel
 from service.engine.likelihood.model import linked_prediction
 from service.engine.likelihood.objective import Jet
-from service.engine.likelihood.problem import LikelihoodProblem
-from service.engine.model import Model, ModelSpec, Prediction, PredictOptions, unsupported
+from service.engine.likelihood.problem import LikelihoodProblem, LikelihoodSpec
+from service.engine.model import Model, Prediction, PredictOptions, unsupported
 from service.engine.table import Table
 
 
 @dataclass(frozen=True, kw_only=True)
-class TwoPartSpec(ModelSpec):
+class TwoPartSpec(LikelihoodSpec):
     """The fields of a model whose formula is `y ~ count terms | zero terms`."""
 
     family: Literal["poisson", "negative_binomial"] = "poisson"

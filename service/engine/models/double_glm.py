@@ -26,10 +26,10 @@ from service.engine.likelihood.estimate import Maximum, find_maximum
 from service.engine.likelihood.model import LikelihoodModel
 from service.engine.likelihood.newton import Peak, inverse_root
 from service.engine.likelihood.objective import Jet, RowObjective, Runaway
-from service.engine.likelihood.problem import LikelihoodProblem, Rows, learn_parts
+from service.engine.likelihood.problem import LikelihoodProblem, LikelihoodSpec, Rows, learn_parts
 from service.engine.likelihood.stirling import stirling_remainder
 from service.engine.limits import DEFAULT_LIMITS, Limits
-from service.engine.model import Assessment, Model, ModelSpec, Prediction, PredictOptions
+from service.engine.model import Assessment, Model, Prediction, PredictOptions
 from service.engine.sample import Sample
 from service.engine.table import Needs, Table
 
@@ -37,7 +37,7 @@ FIELD = "model.dispersion_formula"
 
 
 @dataclass(frozen=True, kw_only=True)
-class DoubleGlmSpec(ModelSpec):
+class DoubleGlmSpec(LikelihoodSpec):
     """A GLM whose variance is φV(μ)/weight, with a linear model for log φ. Fitted by ML."""
 
     type: Literal["double_glm"] = "double_glm"
@@ -248,10 +248,10 @@ class DoubleGlmModel(LikelihoodModel):
 
     def predict(self, table: Table, options: PredictOptions) -> Prediction:
         """A prediction interval uses the row's own fitted dispersion."""
-        found = self._of_mean.predict(table, options)
-        if options.interval == "confidence":
-            return found
         with np.errstate(all="ignore"):
+            found = self._of_mean.predict(table, options)
+            if options.interval == "confidence":
+                return found
             spread = np.hypot(found.std_error, np.exp(self._predictors(table)[1] / 2))
         margin = critical_value(options.level) * spread
         return replace(found, conf_low=found.fit - margin, conf_high=found.fit + margin)

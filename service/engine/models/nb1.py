@@ -21,14 +21,14 @@ from service.engine.likelihood.counts import (
 from service.engine.likelihood.estimate import Maximum, unidentified
 from service.engine.likelihood.model import linked_prediction
 from service.engine.likelihood.objective import Jet
-from service.engine.likelihood.problem import LikelihoodProblem, Rows
+from service.engine.likelihood.problem import LikelihoodProblem, LikelihoodSpec, Rows
 from service.engine.limits import DEFAULT_LIMITS, Limits
-from service.engine.model import Model, ModelSpec, Prediction, PredictOptions
+from service.engine.model import Model, Prediction, PredictOptions
 from service.engine.table import Table
 
 
 @dataclass(frozen=True, kw_only=True)
-class Nb1Spec(ModelSpec):
+class Nb1Spec(LikelihoodSpec):
     """Negative binomial counts with a log link and the variance μ(1 + α)."""
 
     type: Literal["nb1"] = "nb1"

@@ -12,7 +12,7 @@ from service.engine.likelihood.stirling import stirling_remainder
 from service.engine.models.conditional_logit.strata import Strata
 from service.engine.models.ordinal.objective import band
 from tests.engine.likelihood.problems import DATA, MODELS, prepare
-from tests.support import analyse
+from tests.support import analyse, codes
 
 
 class Rosenbrock:
@@ -103,5 +103,7 @@ def test_strata_without_variation_drop_out():
 
 
 def test_predictions_add_up_to_one_in_each_stratum():
-    found = analyse("predict", data=DATA, model=MODELS["conditional"])["predictions"]
+    result = analyse("predict", data=DATA, model=MODELS["conditional"])
+    found = result["predictions"]
+    assert "several_events" in codes(result)
     assert_allclose(np.bincount(DATA["set"], found["fit"])[1:], 1)

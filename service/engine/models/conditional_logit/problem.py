@@ -16,11 +16,17 @@ from service.engine.glm.families import BINOMIAL
 from service.engine.glm.links import get_link
 from service.engine.glm.response import ResponseCoding
 from service.engine.likelihood.estimate import Maximum, find_maximum, unidentified
-from service.engine.likelihood.model import LikelihoodModel, LinearPart, linked_prediction
-from service.engine.likelihood.problem import LikelihoodProblem, Rows, learn_parts, repeated_rows
+from service.engine.likelihood.model import LikelihoodModel, linked_prediction
+from service.engine.likelihood.problem import (
+    LikelihoodProblem,
+    LikelihoodSpec,
+    Rows,
+    learn_parts,
+    repeated_rows,
+)
 from service.engine.limits import DEFAULT_LIMITS, Limits
 from service.engine.matrix import Indicators, Matrix
-from service.engine.model import Assessment, Model, ModelSpec, Prediction, PredictOptions
+from service.engine.model import Assessment, Model, Prediction, PredictOptions
 from service.engine.models.conditional_logit.objective import (
     BATCH_ROWS,
     ConditionalObjective,
@@ -31,7 +37,7 @@ from service.engine.table import Categorical, Needs, Numeric, Table
 
 
 @dataclass(frozen=True, kw_only=True)
-class ConditionalLogitSpec(ModelSpec):
+class ConditionalLogitSpec(LikelihoodSpec):
     """A logit for matched sets or choice sets, by the exact conditional likelihood."""
 
     type: Literal["conditional_logit"] = "conditional_logit"
@@ -183,8 +189,8 @@ class ConditionalProblem(LikelihoodProblem):
 
     def seconds(self) -> float:
         several = np.bincount(self.units, self.response).max() > 1
-        work = (2e-7 * self.width + 2e-9 * self.width**2) * (20 if several else 1)
-        return super().seconds() * (5 if several else 1) + self.sample.n_rows * work
+        work = (2e-7 * self.width + 2e-9 * self.width**2) * (5 if several else 1)
+        return super().seconds() + self.sample.n_rows * work
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -195,7 +201,7 @@ class ConditionalModel(LikelihoodModel):
     coding: ResponseCoding
 
     def _arrays(self, table: Table) -> tuple[Matrix, FloatArray, IntArray]:
-        part: LinearPart = self.parts[0]
+        part = self.parts[0]
         codes = self.spec.sets(table).codes.astype(np.int64)
         return _slopes(part.design.matrix(table)), part.shift(table), codes
 
@@ -238,7 +244,13 @@ class ConditionalModel(LikelihoodModel):
         logit = np.clip(special.logit(shares), -700, 700)
         spread = error / np.maximum(1 - shares, 1e-300)
         limits = linked_prediction(logit, spread, get_link("logit"), options)
-        return replace(limits, fit=shares, std_error=shares * error)
+        message = (
+            "Some fitted strata have several events. A prediction is the probability that a row has "
+            "its stratum's event if there is just one, so the predictions of a stratum add up to 1."
+        )
+        several = self.statistics.get("n_events", 0) > self.statistics.get("n_strata", 0)
+        notices = (Notice("several_events", message),) if several else ()
+        return replace(limits, fit=shares, std_error=shares * error, notices=notices)
 
     def assess(self, table: Table) -> Assessment:
         """Given each stratum's number of events. Its deviance is shared evenly by its rows."""
