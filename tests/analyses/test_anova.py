@@ -129,3 +129,26 @@ def test_other_types_get_wald_tests():
     close(result["table"][0]["statistic"], z**2)
     assert result["df_denominator"] == 68
     assert refusal("anova", data=DATA, model=model, test="lr").field == "test"
+
+
+@pytest.mark.parametrize(
+    ("kind", "full", "shorter"),
+    [
+        ("multinomial", "a ~ ns(x, df = 2) + gap", "a ~ ns(x, df = 2)"),
+        ("ordinal", "a ~ x + b * gap", "a ~ x + b + gap"),
+        ("hurdle", "count ~ x | x + gap", "count ~ x | x"),
+    ],
+)
+def test_other_likelihoods_are_refitted_on_the_same_rows(kind, full, shorter):
+    data = {**DATA, "gap": [None] * 3 + DATA["z"][3:]}
+    response = full.split()[0]
+    fewer = {**data, response: [None] * 3 + DATA[response][3:]}
+    larger, smaller = (
+        analyse("fit", data=fewer, model={"type": kind, "formula": formula})["summary"]
+        for formula in (full, shorter)
+    )
+    for order in ("I", "II"):
+        result = table({"type": kind, "formula": full}, data, type=order)
+        assert result["test"] == "lr"
+        rise = larger["log_likelihood"] - smaller["log_likelihood"]
+        close(result["table"][-1]["statistic"], 2 * rise)

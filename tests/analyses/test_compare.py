@@ -1,6 +1,10 @@
+from types import SimpleNamespace
+
 import pytest
 from scipy import stats
 
+from service.analyses.core.context import Context, Environment
+from service.analyses.fit import FitRequest
 from tests.support import analyse, codes, column, refusal
 from tests.support.inference import DATA, R, close
 
@@ -98,3 +102,22 @@ def test_refusals(second, code, field):
     data = {**DATA, "gap": [None, *DATA["z"][1:]]}
     error = refusal("compare", data=data, models=[{"formula": "y ~ x"}, second])
     assert (error.code, error.field) == (code, field)
+
+
+def test_ordinal_models_need_the_same_order_of_classes():
+    small, large = ({"type": "ordinal", "formula": f"a ~ {terms}"} for terms in ("x", "x + z"))
+    first, second = compare(small, large)["table"]
+    close(second["statistic"], 2 * (second["log_likelihood"] - first["log_likelihood"]))
+    assert "not_nested" in codes(compare(small, {**large, "levels": {"a": ["q", "p", "r"]}}))
+
+
+def test_stored_models():
+    models = {"small": counts("x"), "large": counts("x + a")}
+    saved = {
+        name: Context(FitRequest(data=DATA, model=model), Environment()).to_save()
+        for name, model in models.items()
+    }
+    environment = Environment(library=SimpleNamespace(model=saved.get))
+    result = analyse("compare", environment, model_ids=list(models))
+    assert result["table"] == compare(*models.values())["table"]
+    assert refusal("compare", data=DATA, model_ids=list(models)).code == "conflicting_fields"

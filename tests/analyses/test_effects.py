@@ -165,6 +165,7 @@ def test_fieller_limits_are_null_when_unbounded():
     ("model", "options", "field"),
     [
         (logit("x"), {"change": 2}, "change"),
+        ({"type": "conditional_logit", "formula": "hit ~ x", "strata": "g"}, {}, "model.type"),
         (logit("x"), {"term": "z"}, "term"),
         (logit("x + a"), {"at": {"a": "s"}}, "at.a"),
         (logit("x + a"), {"at": {"x": "p"}}, "at.x"),
@@ -180,3 +181,11 @@ def test_fieller_limits_are_null_when_unbounded():
 )
 def test_refusals(model, options, field):
     assert refusal("effects", data=DATA, model=model, **options).field == field
+
+
+def test_two_classes_have_the_effects_of_the_logit():
+    expected = effects({"formula": "b ~ x * a", "family": "binomial"})
+    rows = effects({"type": "multinomial", "formula": "b ~ x * a"})
+    assert [row["term"] for row in rows] == ["u:x", "u:aq", "u:ar", "v:x", "v:aq", "v:ar"]
+    close(column(rows, "estimate"), np.outer([-1, 1], column(expected, "estimate")).ravel(), 1e-5)
+    close(column(rows, "std_error"), np.tile(column(expected, "std_error"), 2), 1e-5)

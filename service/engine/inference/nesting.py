@@ -102,7 +102,7 @@ def is_nested(smaller: Fitted, larger: Fitted) -> bool:
         shift = offset_difference(inner, outer)
         alike = _family_within(inner, outer) and (shift is None or _spans(outer.matrix, shift))
     else:
-        alike = _same_structure(inner, outer)
+        alike = smaller.model.outputs == larger.model.outputs and _same_structure(inner, outer)
     return alike and all(map(_spans, outer.predictors, smaller.probes))
 
 

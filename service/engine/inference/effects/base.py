@@ -32,6 +32,12 @@ class EffectQuery:
             if getattr(self, name) is not None and self.kind != kind:
                 detail = f"'{name}' applies to the kind '{kind}', not '{self.kind}'."
                 raise InputError("conflicting_fields", detail, name)
+        if problem.spec.type == "conditional_logit":
+            detail = (
+                "A conditional logit predicts only shares within a stratum, which have no average "
+                "effect. For odds ratios use 'intervals' with 'exponentiate'."
+            )
+            raise InputError("unsupported", detail, "model.type")
         if self.kind == "marginal":
             return
         if not isinstance(problem, GlmProblem):
