@@ -67,6 +67,7 @@ _PROBLEMS = {
 _FOR_KEYED_ROUTES = (401, 403, 406, 422, 429, 503)
 _FOR_BODIES = (400, 404, 408, 413, 415)
 _RETRY_AFTER = {"Retry-After": {"description": "Seconds to wait.", "schema": {"type": "integer"}}}
+_ID = {"description": "As given when it was made.", "example": "3f9c2b1e8a7d4c60b5e4d3c2b1a09f8e"}
 _PROBLEM_SCHEMA = {"$ref": "#/components/schemas/ProblemDetails"}
 
 
@@ -143,6 +144,7 @@ def _parameters(item: Operation) -> list[Mapping[str, Any]]:
     declared = {parameter["name"] for parameter in item.parameters}
     found: list[Mapping[str, Any]] = [
         {"name": name, "in": "path", "required": True, "schema": {"type": "string"}}
+        | (_ID if name == "id" else {})
         for name in re.findall(r"{(\w+)}", item.path)
         if name not in declared
     ]

@@ -19,6 +19,7 @@ from service.api.routing import operations
 from service.cli import main
 from tests.server import serving, wait_until
 
+FUZZ_SECONDS = int(os.environ.get("FUZZ_SECONDS", "90"))
 UNKNOWN_TO_THE_GENERATOR = (*TABLE_MEDIA_TYPES, "image/png", "image/svg+xml")
 
 
@@ -49,17 +50,17 @@ def test_names_are_unique_and_fit_for_a_generated_client(described):
     assert not [name for name in described["components"]["schemas"] if "__" in name]
 
 
-def test_each_route_with_json_has_an_example_that_suits_its_schema(described):
+def test_each_route_has_an_example_and_each_example_suits_its_schema(described):
     for entry in entries(described):
         success = next(iter(entry["responses"].values()))
-        parts = [entry.get("requestBody", {}), success]
-        media = [part.get("content", {}).get("application/json") for part in parts]
-        typed = [item for item in media if item and item["schema"] != {"type": "object"}]
-        examples = [item for item in typed if "example" in item]
-        assert examples or not typed, entry["operationId"]
-        for item in examples:
-            schema = item["schema"] | {"components": described["components"]}
-            Draft202012Validator(schema).validate(item["example"])
+        bodies = list(entry.get("requestBody", {}).get("content", {}).values())
+        parts = [*bodies, *entry.get("parameters", ()), *success.get("content", {}).values()]
+        assert not bodies or any("example" in body for body in bodies), entry["operationId"]
+        examples = [part for part in parts if "example" in part]
+        assert examples or entry["operationId"] == "get_metrics", entry["operationId"]
+        for part in examples:
+            schema = part["schema"] | {"components": described["components"]}
+            Draft202012Validator(schema).validate(part["example"])
 
 
 def test_included_results_are_typed(described):
@@ -101,7 +102,12 @@ def tool(name, *words, cwd):
     scripts = Path(sys.executable).parent
     env = os.environ | {"PATH": f"{scripts}{os.pathsep}{os.environ['PATH']}", "NO_PROXY": "*"}
     done = subprocess.run(
-        [scripts / name, *words], cwd=cwd, env=env, capture_output=True, text=True, timeout=900
+        [scripts / name, *words],
+        cwd=cwd,
+        env=env,
+        capture_output=True,
+        text=True,
+        timeout=FUZZ_SECONDS + 800,
     )
     assert done.returncode == 0, done.stdout[-20_000:] + done.stderr[-5000:]
     return done.stdout
@@ -146,7 +152,8 @@ def test_schemathesis_finds_no_failure_and_nothing_outside_the_schema(tmp_path, 
     limits = {"max_direct_seconds": 3, "job_timeout_seconds": 5, "job_workers": 1}
     with serving(tmp_path / "data", api_keys="key", **limits) as server:
         flags = [f"--checks={checks}", "--header=Authorization: Bearer key", "--seed=1986"]
-        flags += ["--phases=examples,fuzzing,stateful", "--max-examples=25", "--max-time=90"]
+        flags += ["--phases=examples,fuzzing,stateful", "--max-examples=25"]
+        flags += [f"--max-time={FUZZ_SECONDS}"]
         flags += ["--suppress-health-check=all", "--generation-database=none", "--no-shrink"]
         tool("schemathesis", "run", f"{server.url}/openapi.json", *flags, cwd=tmp_path)
     # A job's failure is not a response, but it is in the log.
