@@ -48,7 +48,7 @@ def _reduce_view(array: NDArray[Any]) -> Any:
 
 def pack(work: Callable[[Any, int], Chunk], payload: object) -> tuple[Label, NDArray[np.uint8]]:
     """One array holds everything: joblib maps it into local workers, and Dask broadcasts it."""
-    import cloudpickle
+    import cloudpickle  # type: ignore[import-untyped]
 
     class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         def reducer_override(self, value: object) -> Any:

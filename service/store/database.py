@@ -11,7 +11,7 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, Engine, exc, inspect, text
 
-from service.store.errors import StoreUnavailable, too_new, unreachable
+from service.store.errors import StoreUnavailable, disk_full, too_new, unreachable
 from service.store.schema import REVISION
 
 log = logging.getLogger(__name__)
@@ -44,6 +44,10 @@ class Database(ABC):
     @abstractmethod
     def shrink(self) -> bool:
         """Return some unused space to the file system, and say whether there is more."""
+
+    @abstractmethod
+    def require_room(self, n_bytes: int, at_once: int) -> None:
+        """Refuse to add `n_bytes`, in transactions of `at_once`, if they are known not to fit."""
 
     @abstractmethod
     def _reach(self) -> None:
@@ -131,12 +135,7 @@ class Database(ABC):
         if failure != self._last_failure:
             self._last_failure = failure
             log.error("store failed", extra={"cause": failure})
-        if code in _DISK_FULL:
-            detail = (
-                "The store's disk is full. Delete datasets, models or jobs, or try again later."
-            )
-            return StoreUnavailable("store_full", detail)
-        return unreachable()
+        return disk_full() if code in _DISK_FULL else unreachable()
 
 
 def _outdated(connection: Connection) -> bool:

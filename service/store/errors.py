@@ -28,6 +28,11 @@ def unreachable() -> StoreUnavailable:
     return StoreUnavailable("store_unavailable", detail)
 
 
+def disk_full() -> StoreUnavailable:
+    detail = "The store's disk is full. Delete datasets, models or jobs, or try again later."
+    return StoreUnavailable("store_full", detail)
+
+
 def too_new(what: str) -> StoreUnavailable:
     detail = f"{what} was written by a newer release of glm-service. Upgrade this one to use it."
     return StoreUnavailable("store_too_new", detail)

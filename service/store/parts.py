@@ -28,6 +28,8 @@ def attach(database: Database, holder: str, new: Mapping[str, Part]) -> Iterator
 
     Large ones are written first, a piece a transaction, so that no lock is held for long.
     """
+    if size := sum(len(part) for part in new.values() if not isinstance(part, Shared)):
+        database.require_room(size, min(size, PIECE_BYTES))
     staged: dict[str, str] = {}
     try:
         for role, part in new.items():

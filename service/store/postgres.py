@@ -70,6 +70,9 @@ class Postgres(Database):
         """Left to autovacuum."""
         return False
 
+    def require_room(self, n_bytes: int, at_once: int) -> None:
+        """Only the server can see its disk."""
+
     def _reach(self) -> None:
         """The pool tests a connection before it lends it."""
 

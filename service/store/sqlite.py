@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 import sqlite3
 import threading
 import time
@@ -11,13 +12,17 @@ from pathlib import Path
 from sqlalchemy import ColumnElement, Connection, Double, QueuePool, create_engine, literal
 
 from service.store.database import Database
+from service.store.errors import disk_full
 
 _LOCK_SECONDS = 20
-_SHRINK_PAGES = 2048
+_SHRINK_PAGES = 1024
+_RESERVE_BYTES = 2**24
 _PRAGMAS = f"""
     PRAGMA foreign_keys = ON;
     PRAGMA synchronous = FULL;
     PRAGMA journal_size_limit = {2**25};
+    -- A short log fits in the reserve of even a small disk.
+    PRAGMA wal_autocheckpoint = 128;
     -- Overwriting what is deleted would need as much free disk as the deletion is meant to free.
     PRAGMA secure_delete = FAST;
 """
@@ -48,10 +53,25 @@ class Sqlite(Database):
     def shrink(self) -> bool:
         with self.read(), closing(self._raw_connection()) as raw:
             free: int = raw.execute("PRAGMA freelist_count").fetchone()[0]
-            if free == 0:
-                return False
-            raw.executescript(f"PRAGMA incremental_vacuum({_SHRINK_PAGES}); PRAGMA wal_checkpoint")
+            if free:
+                raw.executescript(f"PRAGMA incremental_vacuum({_SHRINK_PAGES})")
+            # Emptying the log waits for readers and holds up writers, so it gives up soon.
+            raw.executescript("PRAGMA busy_timeout = 200; PRAGMA wal_checkpoint(TRUNCATE)")
             return bool(0 < raw.execute("PRAGMA freelist_count").fetchone()[0] < free)
+
+    def require_room(self, n_bytes: int, at_once: int) -> None:
+        # Deleting needs disk too, so a store that took the last byte could not be emptied.
+        while self._room() < n_bytes + at_once:
+            if not self.shrink() and self._room() < n_bytes + at_once:
+                raise disk_full()
+
+    def _room(self) -> int:
+        """Free bytes, less a reserve and what the log has yet to put into the file."""
+        with self.read():
+            disk = shutil.disk_usage(self._path.parent)
+            log = Path(f"{self._path}-wal")
+            pending = log.stat().st_size if log.exists() else 0
+        return disk.free - pending - min(_RESERVE_BYTES, disk.total // 8)
 
     def _reach(self) -> None:
         # Open connections would go on writing to a file that was deleted or replaced. One that

@@ -4,12 +4,13 @@ import os
 import resource
 import signal
 import subprocess
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 
 import psutil
 import pytest
 
 from service.analyses.core.examples import CHALLENGER_FIT
+from service.store import Store, StoreUnavailable
 from tests import server as servers
 from tests.jobs.drills import Drill, alive, ended
 from tests.server import serving, wait_until
@@ -166,6 +167,26 @@ def small_disk(tmp_path):
     yield folder, filled if mounted else limited
     if mounted:
         subprocess.run(["umount", "--lazy", folder], check=True)
+
+
+def test_a_store_that_has_filled_its_disk_can_be_emptied(small_disk):
+    folder, _ = small_disk
+    if not folder.is_mount():
+        pytest.skip("needs the right to mount a small file system")
+    with closing(Store(folder)) as store:
+        shelf, ids = store.library("ann").datasets, []
+
+        def fill(size):
+            while True:
+                ids.append(shelf.put({"data": bytes(size)}, {}).id)
+
+        for size in (2**24, 2**20, 2**15):
+            with pytest.raises(StoreUnavailable, match="disk is full"):
+                fill(size)
+        for entry_id in ids:
+            shelf.delete(entry_id)
+        shelf.put({"data": bytes(2**21)}, {})
+        assert shelf.page(10, 0)[1] == 1
 
 
 def test_a_full_disk_gives_503_and_recovers(tmp_path, small_disk):
