@@ -256,6 +256,22 @@ def test_a_strong_effect_gets_the_smallest_p_value(scheme):
     assert result["test"]["p_value"] == 1 / 200
 
 
+@pytest.mark.parametrize("kind", ["multinomial", "ordinal"])
+def test_two_classes_are_tested_and_resampled_as_a_logit_is(kind):
+    data = DATA | {"event": ["ny"[event] for event in DATA["event"]]}
+    model = {"type": kind, "formula": "event ~ x + z"}
+    null = model | {"formula": "event ~ x"}
+    test = bootstrap(model, data, null_model=null, replicates=50)["test"]
+    classical = analyse("compare", data=data, models=[null, model])["table"][1]
+    assert test["replicates"]["failed"] == 0
+    assert test["p_value"] == pytest.approx(classical["p_value"], abs=0.12)
+    options = {"replicates": 20, "method": "basic"}
+    counted = bootstrap(model | {"weights": "w"}, data, **options)
+    logit = bootstrap(LOGIT | {"frequency_weights": "w"}, data, **options)
+    assert counted["unit"] == "trials"
+    assert sorted(errors(counted)) == pytest.approx(sorted(errors(logit)), rel=1e-5)
+
+
 def test_other_model_types_need_no_code_of_their_own():
     series = bootstrap(GLS, replicates=60)
     assert (series["scheme"], series["method"]) == ("parametric", "percentile")
@@ -289,6 +305,7 @@ def test_other_model_types_need_no_code_of_their_own():
         (LINEAR, {"replicates": 10**6}, "replicates"),
         (LINEAR, {"null_model": {"formula": "y ~ w"}}, "null_model"),
         (LINEAR, {"null_model": {"formula": "y ~ nothing"}}, "null_model.formula"),
+        (GLS, {"null_model": GLS | {"formula": "y ~ x"}}, "null_model"),
         (LOGIT, {"statistic": "auc", "method": "abc"}, "method"),
         ({"type": "quantile", "formula": "y ~ x"}, {"method": "abc"}, "method"),
     ],

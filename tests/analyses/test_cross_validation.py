@@ -138,6 +138,24 @@ def test_models_are_compared_on_the_same_rows_and_folds():
     assert result["predictions"]["model"] == np.repeat([0, 1, 2], 59).tolist()
 
 
+def test_two_classes_are_scored_as_a_logit_is():
+    data = DATA | {"event": ["ny"[event] for event in DATA["event"]]}
+    classes = {"type": "multinomial", "formula": "event ~ x + z"}
+    result = validate(models=[LOGIT, classes], data=data, folds=3)
+    assert result["models"][1]["metrics"] == pytest.approx(result["metrics"], rel=1e-6)
+
+
+def test_classes_keep_their_columns_when_a_training_set_lacks_one():
+    data = DATA | {"g": ["A", *DATA["g"][1:]]}
+    result = validate({"type": "multinomial", "formula": "g ~ 1"}, data, fold_column="fold")
+    held = result["predictions"]
+    assert [held["fit"][name][4] for name in "Aabc"] == pytest.approx(np.array([0, 22, 14, 9]) / 45)
+    assert result["n_not_predicted"] == 1
+    own = np.array([held["fit"][held["observed"][row]][row] for row in range(1, 60)])
+    assert result["metrics"]["log_loss"] == pytest.approx(-np.log(own).mean())
+    assert result["metrics"]["accuracy"] == pytest.approx(29 / 59)
+
+
 def test_a_panel_holds_out_entities_and_a_series_needs_blocks():
     panel = {"type": "panel", "formula": "y ~ x + z", "entity": "site", "effects": "pooled"}
     assert validate(panel)["metrics"] == pytest.approx(validate(LINEAR, group="site")["metrics"])

@@ -16,8 +16,11 @@ from service.engine.chunks import Runner
 from service.engine.errors import InputError, Notice
 from service.engine.glm.model import GlmModel
 from service.engine.glm.problem import GlmProblem
+from service.engine.inference.methods import available_tests
 from service.engine.inference.nesting import Fitted, is_nested
+from service.engine.likelihood.model import LikelihoodModel
 from service.engine.model import Model, Problem
+from service.engine.models.linear.model import LinearModel
 from service.engine.resampling.plan import Plan
 from service.engine.resampling.population import take_rows
 from service.engine.resampling.replicates import Replication, Tally
@@ -94,14 +97,24 @@ def require_nested(full: Fitted, null: Fitted) -> None:
             "and link. Compare other models by cross-validation."
         )
         raise InputError("not_nested", detail, FIELD)
+    tests = available_tests(full.problem, full.model, robust=False)
+    if "lr" not in tests.allowed:
+        detail = f"The test needs a likelihood ratio, and {tests.reason}."
+        raise InputError("unsupported", detail, FIELD)
     if not isinstance(full.model, GlmModel):
-        likelihoods = full.model.log_likelihood + null.model.log_likelihood
-        if not (math.isfinite(likelihoods) and set(null.model.names) <= set(full.model.names)):
-            detail = (
-                f"For a '{full.model.spec.type}' model the test needs a likelihood, and a "
-                "'null_model' that only leaves terms out."
-            )
-            raise InputError("unsupported", detail, FIELD)
+        _as_source(null.model, full.model)
+
+
+def _as_source(null: Model, full: Model) -> Model:
+    """The null fit, in a form from which the full model's problem can simulate."""
+    if isinstance(null, LikelihoodModel) and set(null.inputs) <= set(full.inputs):
+        return null  # it draws from the table, with its own design
+    if isinstance(null, LinearModel) and set(null.names) <= set(full.names):
+        known = dict(zip(null.names, null.known_coefficients.tolist(), strict=True))
+        padded = np.array([known.get(name, 0.0) for name in full.names])
+        return replace(null, names=full.names, coefficients=padded)
+    detail = f"For a '{full.spec.type}' model, 'null_model' can only leave terms out."
+    raise InputError("unsupported", detail, FIELD)
 
 
 def nested_test(plan: Plan, full: Fitted, null: Fitted, seed: int, runner: Runner) -> NestedTest:
@@ -157,16 +170,8 @@ def _null_world(plan: Plan, start: Model, null: Fitted, seed: int) -> list[tuple
         own = plan.around(plan.problem, start, seed, Purpose.NULL_MODEL).problem
         return [(source, null.model), (Borrowed(source, own), start)]
     # The same stream and the same distribution give both problems the same responses.
-    known = dict(zip(null.model.names, null.model.known_coefficients.tolist(), strict=True))
-    padded = replace(
-        null.model,
-        names=start.names,
-        coefficients=np.array([known.get(name, 0.0) for name in start.names]),
-    )
-    return [
-        (source, null.model),
-        (Simulations(plan.problem, padded, seed, Purpose.NULL_MODEL), start),
-    ]
+    twin = Simulations(plan.problem, _as_source(null.model, start), seed, Purpose.NULL_MODEL)
+    return [(source, null.model), (twin, start)]
 
 
 def _shifted(plan: Plan, start: Model, null: Fitted) -> GlmProblem:

@@ -10,6 +10,7 @@ from service.engine.arrays import CodeArray, FloatArray, IntArray
 from service.engine.errors import InputError, RowError
 from service.engine.glm.families import is_whole
 from service.engine.glm.problem import GlmProblem, product
+from service.engine.likelihood.classes import ClassProblem
 from service.engine.model import Problem
 from service.engine.resampling.streams import Purpose, stream, uniforms, without_replacement
 
@@ -178,6 +179,11 @@ def _of_rows(problem: Problem, unit: RowUnit | None, strata: CodeArray) -> Popul
         split, origin = split_trials(problem)
         assert split.sample.frequency is not None
         return Population(split, "trials", split.sample.frequency, strata[origin], origin=origin)
+    weights = _class_counts(problem)
+    if not whole_rows and weights is not None:
+        # The fit multiplies by the weights again, and so counts a row as often as it is drawn.
+        copies = np.rint(weights) * (1 if frequency is None else frequency)
+        return Population(problem, "trials", copies, strata, carried=1 / weights)
     if frequency is None:
         return Population(problem, "rows", each_once, strata)
     return Population(problem, "repeated_rows" if whole_rows else "trials", frequency, strata)
@@ -193,7 +199,14 @@ def _trials(problem: GlmProblem) -> FloatArray | None:
     return None
 
 
+def _class_counts(problem: Problem) -> FloatArray | None:
+    """The `weights` of a likelihood for classes, which count observations."""
+    return problem.sample.weights if isinstance(problem, ClassProblem) else None
+
+
 def _obstacle_to_splitting(problem: Problem) -> str | None:
+    if (weights := _class_counts(problem)) is not None:
+        return None if is_whole(weights) and weights.min() > 0.5 else "the weights are not whole"
     if not isinstance(problem, GlmProblem):
         binomial = getattr(problem.spec, "family", None) in ("binomial", "quasibinomial")
         grouped = problem.spec.weights is not None or problem.spec.formula.lstrip()[:5] == "cbind"
