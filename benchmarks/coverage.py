@@ -1,6 +1,6 @@
 """How often each bootstrap interval covers the truth, in simulations with a known answer.
 
-    nice python benchmarks/coverage.py [--samples 500] [--seed 1]
+    nice python benchmarks/coverage.py [--samples 400] [--seed 1]
 
 Prints the table of docs/resampling.md. The same arguments give the same table.
 """
@@ -8,6 +8,8 @@ Prints the table of docs/resampling.md. The same arguments give the same table.
 import argparse
 import math
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -91,14 +93,12 @@ def coverage(scenario: Scenario, samples: int, random: np.random.Generator) -> l
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=500, help="data sets for each column")
+    parser.add_argument("--samples", type=int, default=400, help="data sets for each column")
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
-    set_thread_count(1)
-    columns = [
-        coverage(scenario, arguments.samples, np.random.default_rng([arguments.seed, index]))
-        for index, scenario in enumerate(SCENARIOS)
-    ]
+    streams = [np.random.default_rng([arguments.seed, at]) for at in range(len(SCENARIOS))]
+    with ProcessPoolExecutor(len(SCENARIOS), initializer=set_thread_count, initargs=(1,)) as pool:
+        columns = list(pool.map(coverage, SCENARIOS, repeat(arguments.samples), streams))
     print("| Interval |", " | ".join(scenario.name for scenario in SCENARIOS), "|")
     print("| --- |" + " ---: |" * len(SCENARIOS))
     for name, shares in zip(INTERVALS, zip(*columns, strict=True), strict=True):

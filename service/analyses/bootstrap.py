@@ -42,6 +42,8 @@ from service.engine.resampling.schemes import Draw
 
 QUICK_FIT_SECONDS = 0.5
 """A fit this quick is made when the request is checked, since some refusals depend on it."""
+PROBED_SECONDS = 5
+"""If plain refits would take longer than this, the check sees how many will be needed."""
 
 
 class BootstrapRequest(ModelRequest):
@@ -243,7 +245,10 @@ def check(request: BootstrapRequest, context: Context) -> float:
         if quick:
             _nested_fits(null, context)
         refits *= 3
-    return _seconds(request, plan, refits, n_terms)
+    seconds = _seconds(request, plan, refits, n_terms)
+    if quick and refits * problem.seconds() > PROBED_SECONDS and context.model.trustworthy:
+        seconds += refits * plan.handover_seconds(context.model)
+    return seconds
 
 
 def _seconds(request: BootstrapRequest, plan: Plan, refits: int, n_terms: int) -> float:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from service.analyses.core.catalogue import Call, analyses
 from service.analyses.core.context import Environment
 from service.engine.limits import Limits
 from tests.support import analyse, codes, column, reference, refusal
@@ -182,6 +183,16 @@ def test_there_are_no_intervals_from_too_few_replicates_or_a_separated_fit():
     assert {"separation", "no_intervals"} <= codes(separated)
     assert np.isnan(limits(sparse)).all()
     assert np.isnan(limits(separated)).all()
+
+
+def test_the_guess_at_the_work_allows_for_replicates_that_separate():
+    def seconds(events):
+        data = {"x": list(range(12)), "event": events}
+        model = LOGIT | {"formula": "event ~ x"}
+        body = {"data": data, "model": model, "replicates": 10**5}
+        return Call(analyses()["bootstrap"], body).check()
+
+    assert seconds([0] * 5 + [1, 0] + [1] * 5) > 10 * seconds([0, 1] * 6)
 
 
 def test_a_limit_at_the_last_replicate_is_flagged():

@@ -13,6 +13,7 @@ from service.engine.limits import Limits
 from service.engine.model import Model, Problem, unsupported
 from service.engine.resampling import schemes
 from service.engine.resampling.approximate import Nudges
+from service.engine.resampling.batch import batch_size, batch_solver, can_batch
 from service.engine.resampling.population import Population, RowUnit, find_population
 from service.engine.resampling.replicates import refit_seconds
 from service.engine.resampling.streams import Purpose
@@ -23,6 +24,8 @@ StatisticName = Literal["coefficients", "auc", "predictions", "effects"]
 
 DEFAULT_REPLICATES = 2000
 MOST_CLIPPED = 0.1
+HARD_FIT = 6
+"""About how many ordinary fits it costs to diagnose separation, or to follow a boundary."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -93,6 +96,19 @@ class Plan:
         # A plain refit of few rows is mostly overhead, which more rows do not add to.
         overhead = min(seconds, 5e-4 if seconds >= self.problem.seconds() else 2e-6)
         return overhead + (seconds - overhead) * growth + drawing
+
+    def handover_seconds(self, model: Model) -> float:
+        """What the refits that batches leave unsettled add to each, judged by a first batch."""
+        start = self.start(model)
+        scheme = self.build(start, 0)
+        if not (isinstance(scheme, schemes.SharedDesign) and can_batch(scheme.problem)):
+            return 0.0
+        solver = batch_solver(scheme.problem, start)
+        if solver is None:
+            return HARD_FIT * self.problem.seconds()
+        draws = scheme.draws(range(batch_size(scheme.problem)))
+        settled = solver.solve(draws.counts, draws.responses).settled
+        return HARD_FIT * self.problem.seconds() * (1 - float(settled.mean()))
 
     def start(self, model: Model) -> Model:
         """The fit of the data in the form that replicates take."""
