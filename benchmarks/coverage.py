@@ -1,6 +1,6 @@
 """How often each bootstrap interval covers the truth, in simulations with a known answer.
 
-    nice python benchmarks/coverage.py [--samples 400] [--seed 1]
+    nice python benchmarks/coverage.py [--samples 1000] [--seed 1]
 
 Prints the table of docs/resampling.md. The same arguments give the same table.
 """
@@ -63,7 +63,6 @@ INTERVALS: dict[str, dict[str, str] | None] = {
         for method in ("bca", "percentile", "basic", "normal", "studentized", "abc")
     },
     "`residual`, `bca`": {"scheme": "residual"},
-    "`parametric`, `bca`": {"scheme": "parametric"},
     "Wald, from `fit`": None,
 }
 
@@ -82,26 +81,27 @@ def covers(scenario: Scenario, body: Columns, options: dict[str, str] | None, se
     return float(row["conf_low"] <= scenario.truth <= row["conf_high"])
 
 
-def coverage(scenario: Scenario, samples: int, random: np.random.Generator) -> list[float]:
-    hits = []
-    for _ in range(samples):
-        data = from_python({name: cells.tolist() for name, cells in scenario.draw(random).items()})
-        body, seed = {"data": data, "model": scenario.model}, int(random.integers(2**31))
-        hits.append([covers(scenario, body, options, seed) for options in INTERVALS.values()])
-    return list(np.mean(hits, axis=0))
+def trial(index: int, sample: int, seed: int) -> list[float]:
+    """Whether each interval covers, on one data set of `SCENARIOS[index]`."""
+    scenario, random = SCENARIOS[index], np.random.default_rng([seed, index, sample])
+    data = from_python({name: cells.tolist() for name, cells in scenario.draw(random).items()})
+    body, own_seed = {"data": data, "model": scenario.model}, int(random.integers(2**31))
+    return [covers(scenario, body, options, own_seed) for options in INTERVALS.values()]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=400, help="data sets for each column")
+    parser.add_argument("--samples", type=int, default=1000, help="data sets for each column")
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
-    streams = [np.random.default_rng([arguments.seed, at]) for at in range(len(SCENARIOS))]
+    shape = (len(SCENARIOS), arguments.samples)
+    indices, samples = np.indices(shape).reshape(2, -1).tolist()
     with ProcessPoolExecutor(len(SCENARIOS), initializer=set_thread_count, initargs=(1,)) as pool:
-        columns = list(pool.map(coverage, SCENARIOS, repeat(arguments.samples), streams))
+        hits = list(pool.map(trial, indices, samples, repeat(arguments.seed), chunksize=5))
+    coverage = np.reshape(hits, (*shape, len(INTERVALS))).mean(axis=1).T
     print("| Interval |", " | ".join(scenario.name for scenario in SCENARIOS), "|")
     print("| --- |" + " ---: |" * len(SCENARIOS))
-    for name, shares in zip(INTERVALS, zip(*columns, strict=True), strict=True):
+    for name, shares in zip(INTERVALS, coverage, strict=True):
         cells = ("" if math.isnan(share) else f"{100 * share:.1f}" for share in shares)
         print(f"| {name} |", " | ".join(cells), "|")
 
