@@ -159,7 +159,7 @@ def run(request: FitRequest, context: Context) -> dict[str, Any]:
         warnings=[],
     )
     if model.details is not None:
-        result["details"] = model.details
+        result["details"] = model.describe(request.level)
     return {**result, **run_included(request.include, context)}
 
 

@@ -241,6 +241,10 @@ class Model(Plain, ABC):
     def assess(self, table: Table) -> Assessment:
         """Predict complete rows that hold every column of the model, and score the predictions."""
 
+    def describe(self, level: float) -> Plain | None:
+        """`details`, with any intervals in them at this confidence level."""
+        return self.details
+
     def expected(self, table: Table) -> FloatArray:
         return self.mean_function(table)(self.known_coefficients)
 

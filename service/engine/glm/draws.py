@@ -16,8 +16,8 @@ def check_drawable(family: Family, weights: FloatArray | None) -> None:
         reason = f"the {family.name} family specifies a mean and a variance, but no distribution"
     elif isinstance(family, Power) and family.power > 2 and family.power != 3:
         reason = "a Tweedie power above 2, other than 3, has no direct way to draw from it"
-    elif family.name == "binomial" and weights is not None and not is_whole(weights):
-        reason = "the numbers of trials are not whole"
+    elif family.name == "binomial" and weights is not None and not _are_trials(weights):
+        reason = "the numbers of trials are not whole numbers from 1 to 2^53"
     if reason is not None:
         raise InputError(
             "unsupported", f"The response cannot be simulated: {reason}.", "model.family"
@@ -56,6 +56,10 @@ def draw_response(
     amounts = _poisson(means ** (2 - power) / (scale * (2 - power)), random)
     shape = amounts * (2 - power) / (power - 1)
     return random.gamma(shape, scale * (power - 1) * means ** (power - 1))
+
+
+def _are_trials(weights: FloatArray) -> bool:
+    return is_whole(weights) and bool(weights.min() > 0.5 and weights.max() <= 2**53)
 
 
 def _poisson(means: FloatArray, random: np.random.Generator) -> FloatArray:

@@ -22,7 +22,9 @@ from service.engine.table import Table
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class GlmModel(Model):
+class LinkModel(Model):
+    """A model whose mean is a link's inverse of a linear predictor, in a GLM family."""
+
     spec: FamilySpec
     design: Design
     coding: ResponseCoding
@@ -30,7 +32,6 @@ class GlmModel(Model):
     """The sum of squared Pearson residuals."""
     null_space: FloatArray
     """Directions of the coefficients that aliasing leaves undetermined."""
-    trace: tuple[Iteration, ...] = ()
 
     @property
     def family(self) -> Family:
@@ -134,3 +135,10 @@ class GlmModel(Model):
             "extrapolated that far."
         )
         return (Notice("out_of_range", message),)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class GlmModel(LinkModel):
+    """An unpenalised fit, whose columns are those of its `design`."""
+
+    trace: tuple[Iteration, ...] = ()

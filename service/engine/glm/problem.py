@@ -14,7 +14,7 @@ from service.engine.glm.advice import advise
 from service.engine.glm.draws import draw_response
 from service.engine.glm.estimators import Estimate, check_estimator, estimate
 from service.engine.glm.families import Family, is_whole, log_choose, total
-from service.engine.glm.model import GlmModel
+from service.engine.glm.model import GlmModel, LinkModel
 from service.engine.glm.notices import solution_notices
 from service.engine.glm.observations import Observations
 from service.engine.glm.response import ResponseCoding
@@ -71,7 +71,7 @@ class GlmProblem(Problem):
         )
 
     def observations(
-        self, model: GlmModel | None = None, counts: FloatArray | None = None
+        self, model: LinkModel | None = None, counts: FloatArray | None = None
     ) -> Observations:
         """The arrays that `solve` takes. With a `model`, θ is held at its estimate."""
         family = self.spec.distribution() if model is None else model.family
@@ -79,7 +79,7 @@ class GlmProblem(Problem):
         link = self.spec.link_function
         return Observations(self.matrix, self.response, family, link, weights, self.offset)
 
-    def linear_predictor(self, model: GlmModel) -> FloatArray:
+    def linear_predictor(self, model: LinkModel) -> FloatArray:
         return self.observations(model).linear_predictor(model.known_coefficients)
 
     def fit(self, counts: FloatArray | None = None, start: Model | None = None) -> GlmModel:
@@ -90,7 +90,7 @@ class GlmProblem(Problem):
             if start is not None:
                 return model
             statistics = self._against_null(model, counts) | model.statistics
-            notices = model.notices + self._count_notices + advise(self, model, found.solution)
+            notices = model.notices + self.count_notices + advise(self, model, found.solution)
             return replace(model, statistics=statistics, notices=notices)
 
     def _model(self, found: Estimate, counts: FloatArray | None) -> GlmModel:
@@ -146,7 +146,7 @@ class GlmProblem(Problem):
         grouped = self.trials is not None and bool((self.trials > 1).any())
         trials = self.trials if grouped else self.weights
         frequency = product(frequency, self.sample.weights if grouped else None)
-        if not self._count_notices:
+        if not self.count_notices:
             return family.log_likelihood(self.response, solution.deviance, trials, frequency)
         # R rounds events and trials that are not whole.
         trials = np.ones(len(self.response)) if trials is None else trials
@@ -157,7 +157,7 @@ class GlmProblem(Problem):
         return total(rows, frequency)
 
     @cached_property
-    def _count_notices(self) -> tuple[Notice, ...]:
+    def count_notices(self) -> tuple[Notice, ...]:
         name = self.spec.family
         if name == "binomial":
             grouped = self.trials is not None and bool((self.trials > 1).any())
@@ -177,7 +177,7 @@ class GlmProblem(Problem):
         )
         return (Notice("non_integer_counts", message),)
 
-    def null_deviance(self, model: GlmModel, counts: FloatArray | None = None) -> float:
+    def null_deviance(self, model: LinkModel, counts: FloatArray | None = None) -> float:
         """Of the model with the offset alone, and the intercept if this one has it."""
         data = self.observations(model, counts).without_zero_weights()
         n_rows = data.matrix.n_rows
@@ -204,7 +204,7 @@ class GlmProblem(Problem):
 
     def simulate(self, model: Model, random: np.random.Generator) -> "GlmProblem":
         """Frequency-weighted rows are repeated first, since each copy needs its own draw."""
-        assert isinstance(model, GlmModel)
+        assert isinstance(model, LinkModel)
         problem = self.repeated
         means = model.link.inverse(problem.linear_predictor(model))
         response = draw_response(model.family, means, problem.weights, model.dispersion, random)

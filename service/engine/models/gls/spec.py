@@ -23,6 +23,8 @@ _MATRIX = "model.covariance_matrix"
 class GlsSpec(ModelSpec):
     """Generalised least squares, for errors that are correlated."""
 
+    maximises_likelihood = True
+
     type: Literal["gls"] = "gls"
     covariance_matrix: tuple[tuple[float, ...], ...] | None = None
     """The errors' covariance up to a factor, with a row and a column for each row of the data."""
