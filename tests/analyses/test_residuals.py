@@ -196,3 +196,13 @@ def test_other_model_types_have_the_general_kinds():
 )
 def test_refusals(model, options, field):
     assert refusal("residuals", data=DATA, model=model, **options).field == field
+
+
+def test_a_model_of_classes_has_a_residual_for_each():
+    model = {"type": "multinomial", "formula": "g ~ x"}
+    found = residuals(model)
+    for level in "abc":
+        observed = np.add(found["fitted"][level], found["response"][level])
+        assert observed == pytest.approx((DATA["g"] == level) * 1.0)
+    deviance = analyse("fit", data=DATA, model=model)["summary"]["deviance"]
+    assert np.square(found["deviance"]).sum() == pytest.approx(deviance)

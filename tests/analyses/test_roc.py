@@ -195,3 +195,11 @@ def test_new_rows_may_miss_values_and_weights():
 def test_refusals(options, code):
     data = DATA | {"zero": np.zeros(N), "gap": [None] + [0] * (N - 1)}
     assert refusal("roc", data=data, **options).code == code
+
+
+def test_a_model_of_two_classes_has_the_curve_of_the_logit():
+    data = DATA | {"event": np.where(DATA["event"], "yes", "no")}
+    found = roc(data, model={"type": "multinomial", "formula": LOGIT["formula"]})
+    assert_same(found, roc(data, model=LOGIT), rel=1e-6)
+    three = {"type": "multinomial", "formula": "g ~ x"}
+    assert "two classes" in refusal("roc", data=DATA, model=three).detail
