@@ -15,6 +15,7 @@ from service.store.database import Database
 from service.store.errors import disk_full
 
 _LOCK_SECONDS = 20
+_PAGE_BYTES = 4096
 _SHRINK_PAGES = 1024
 _RESERVE_BYTES = 2**24
 _PRAGMAS = f"""
@@ -54,7 +55,9 @@ class Sqlite(Database):
         with self.read(), closing(self._raw_connection()) as raw:
             free: int = raw.execute("PRAGMA freelist_count").fetchone()[0]
             if free:
-                raw.executescript(f"PRAGMA incremental_vacuum({_SHRINK_PAGES})")
+                # Pages are moved by way of the log, so a step has to fit in what is left.
+                fitting = shutil.disk_usage(self._path.parent).free // (4 * _PAGE_BYTES)
+                raw.executescript(f"PRAGMA incremental_vacuum({min(fitting + 1, _SHRINK_PAGES)})")
             # Emptying the log waits for readers and holds up writers, so it gives up soon.
             raw.executescript("PRAGMA busy_timeout = 200; PRAGMA wal_checkpoint(TRUNCATE)")
             return bool(0 < raw.execute("PRAGMA freelist_count").fetchone()[0] < free)

@@ -24,7 +24,7 @@ from tests.store.stores import add_model, run
 from tests.support.model_examples import EXAMPLES
 
 OWNER = "local"
-# Models whose stored form has more to it than the examples' has: bases, levels, a second covariance.
+# Models with more in their stored form than the examples: bases, levels, a second covariance.
 FURTHER = {
     "bases": {
         "model": {
