@@ -29,8 +29,28 @@ def _data():
 
 DATA = _data()
 
-MODELS = {
-    "glm": {"formula": "event ~ x + z + group", "family": "binomial"},
+_TERMS = "x + z + group"
+_GRADES = {"formula": f"grade ~ {_TERMS}", "levels": {"grade": ["g1", "g2", "g3"]}}
+_TWO_PARTS = {"formula": f"count ~ {_TERMS} | z", "family": "negative_binomial"}
+_FIELDS = {
+    "glm": {"formula": f"event ~ {_TERMS}", "family": "binomial"},
+    "multinomial": _GRADES,
+    "ordinal": _GRADES,
+    "sequential": _GRADES,
+    "conditional_logit": {"formula": f"event ~ {_TERMS}", "strata": "unit"},
+    "nb1": {"formula": f"count ~ {_TERMS}"},
+    "hurdle": _TWO_PARTS,
+    "zero_inflated": _TWO_PARTS,
+    "double_glm": {"formula": f"y ~ {_TERMS}", "dispersion_formula": "~ z"},
+    "gls": {"formula": f"y ~ {_TERMS}", "correlation": "ar1", "method": "ml"},
+    "quantile": {"formula": f"y ~ {_TERMS}", "quantile": 0.4},
+    "panel": {"formula": f"y ~ {_TERMS}", "entity": "unit", "time": "period", "effects": "random"},
+    "gam": {"formula": "event ~ s(x, k = 5) + z + group", "family": "binomial"},
+    "principal_components": {"formula": f"y ~ {_TERMS}", "components": 3},
+    "lda": {"formula": f"grade ~ {_TERMS}"},
+    "mars": {"formula": f"y ~ {_TERMS}"},
 }
+MODELS = {name: {"type": name, **fields} for name, fields in _FIELDS.items()}
+MODELS["penalised"] = {**MODELS["glm"], "penalty": {"alpha": 0.5, "lambda": 0.02}}
 
 EXAMPLES = {name: (DATA, model) for name, model in MODELS.items()}
