@@ -43,6 +43,9 @@ class Surface(Protocol):
     def reach(self, step: FloatArray) -> float:
         """The root mean square of what a step adds to the linear predictors."""
 
+    def unbounded(self, parameters: FloatArray) -> bool:
+        """Whether the climb is plainly on its way to an infinite likelihood."""
+
 
 @dataclass(frozen=True, eq=False)
 class Peak:
@@ -88,7 +91,11 @@ def maximise(surface: Surface, start: FloatArray, *, watch: bool = True) -> Peak
         reach = surface.reach(step)
         if decrement <= TOLERANCE or pace * previous < decrement <= FLAT:
             break
-        if iterations == MAX_ITERATIONS or not math.isfinite(reach):
+        if (
+            iterations == MAX_ITERATIONS
+            or not math.isfinite(reach)
+            or surface.unbounded(parameters)
+        ):
             break
         shortened = step * (radius / reach) if reach > radius else step
         found = _search(surface, parameters, point, shortened, concave and decrement < 1e-6)

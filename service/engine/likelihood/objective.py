@@ -54,6 +54,10 @@ class Objective(ABC):
     def diagnose(self, peak: Peak) -> Runaway:
         """Why the parameters have not settled, if that can be proved."""
 
+    def unbounded(self, parameters: FloatArray) -> bool:
+        """Never, for a likelihood that is a probability."""
+        return False
+
     def covariance_root(self, peak: Peak) -> FloatArray:
         return peak.root
 

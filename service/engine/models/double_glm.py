@@ -132,6 +132,11 @@ class DoubleObjective(RowObjective):
             )
             yield np.append(plain.known_coefficients, solve(logs).known_coefficients)
 
+    def unbounded(self, parameters: FloatArray) -> bool:
+        """A standard deviation 10⁻¹³ of the usual one is about to be lost in rounding."""
+        logs = self.bases[1].matrix.matvec(parameters[self.blocks[1]])
+        return bool(logs.min() < np.median(logs) - 60)
+
     def diagnose(self, peak: Peak) -> Runaway:
         """Rows that the mean fits exactly gain without end from a dispersion of 0."""
         logs = self.bases[1].matrix.matvec(peak.parameters[self.blocks[1]])

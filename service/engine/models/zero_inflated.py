@@ -27,7 +27,7 @@ from service.engine.model import Model
 from service.engine.table import Table
 
 NEGLIGIBLE = 1e-5
-"""A probability or a mean below this, in a fit that has not settled, may be on its way to 0."""
+"""A probability below this, in a fit that has not settled, may be on its way to 0."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,11 +95,10 @@ class InflatedObjective(CountObjective):
         """A zero that one part makes certain leaves the other part free in that row."""
         if not peak.flat:
             return Runaway()
-        eta, predictor, *_ = self.linear_predictors(peak.parameters)
-        zero = self.counts.zero
-        never, always = (np.exp(tail) < NEGLIGIBLE for tail in self.link.log_tails(predictor))
-        certain = zero & (always | (np.exp(eta) < NEGLIGIBLE))
-        huge = zero & (np.exp(eta) > 1 / NEGLIGIBLE)
+        predictors, zero = self.linear_predictors(peak.parameters), self.counts.zero
+        never = self.link.inverse(predictors[1]) < NEGLIGIBLE
+        certain = zero & (self.jet(predictors).value > -NEGLIGIBLE)
+        huge = zero & (np.exp(predictors[0]) > 1 / NEGLIGIBLE)
         separated = self.escaping(0, np.where(huge, 1.0, -1.0 * certain))
         signs = np.where(never, -1.0, 1.0 * certain)
         infinite, moved = self.escaping(1, signs), separated_rows(self.bases[1].original, signs)

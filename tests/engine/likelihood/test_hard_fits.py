@@ -51,6 +51,12 @@ def test_separation_in_the_zero_part(name, count):
     assert warned(result, "separation") == ["zero_gc"]
 
 
+def test_a_level_of_zeros_may_be_separated_in_both_parts_at_once():
+    changes = {"count": COUNT * (G != "c"), "f": np.where(G == "c", 1, 1000)}
+    result = fit("inflated", changes, formula="count ~ g | g", frequency_weights="f")
+    assert warned(result, "separation") == ["count_gc", "zero_gc"]
+
+
 @pytest.mark.parametrize("name", ["multinomial", "ordinal", "ordinal cloglog", "conditional"])
 def test_a_far_out_row_is_not_separation(name):
     far = (GRADE == 4) & (np.array(DATA["event"]) == 1)

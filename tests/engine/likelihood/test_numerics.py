@@ -27,6 +27,9 @@ class Rosenbrock:
     def reach(self, step):
         return np.linalg.norm(step)
 
+    def unbounded(self, point):
+        return False
+
 
 @pytest.mark.parametrize("start", [(-1.2, 1.0), (0.0, 5.0), (30.0, -40.0)])
 def test_the_maximiser_climbs_a_bent_ridge(start):

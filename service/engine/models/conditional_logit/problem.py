@@ -245,8 +245,8 @@ class ConditionalModel(LikelihoodModel):
         spread = error / np.maximum(1 - shares, 1e-300)
         limits = linked_prediction(logit, spread, get_link("logit"), options)
         message = (
-            "Some fitted strata have several events. A prediction is the probability that a row has "
-            "its stratum's event if there is just one, so the predictions of a stratum add up to 1."
+            "Some fitted strata have several events. A prediction is the probability that a row "
+            "has its stratum's event if there is just one, so a stratum's predictions add up to 1."
         )
         several = self.statistics.get("n_events", 0) > self.statistics.get("n_strata", 0)
         notices = (Notice("several_events", message),) if several else ()
