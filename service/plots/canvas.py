@@ -20,6 +20,8 @@ VEGA_LITE = "5.20"
 _SCHEMA = "https://vega.github.io/schema/vega-lite/v5.json"
 _ROW_PIXELS = 22
 _PANEL_PIXELS = 270
+# Room for a viewer whose font is wider than the one that the renderer measures.
+_WIDER_FONT = 1.15
 # Beyond this the span of an axis overflows.
 _LARGEST = 1e300
 
@@ -54,16 +56,15 @@ class Axis:
         if self.domain:
             scale["domain"] = list(self.domain)
         if self.log and sizes:
-            axis |= {"format": "~g", "values": _log_ticks(min(sizes), largest, ticks + 2)}
+            places = _log_ticks(min(sizes), largest, ticks)
+            axis |= {"format": "~g", "values": places, "tickCount": 10 * len(places)}
         return {"type": "quantitative", "scale": scale, "axis": axis}
 
     def _categories(self, channel: str, title: str | None, pixels: int) -> Spec:
         widest = LETTER_PIXELS * max(map(columns_wide, self.labels))
         axis: Spec = {"title": title, "ticks": False, "labelPadding": 8}
         if channel == "y":
-            # Without a font for a script, the renderer takes its letters to be too narrow.
-            foreign = any(columns_wide(label) > len(label) for label in self.labels)
-            axis |= {"domain": False, "grid": True, "minExtent": widest if foreign else 0}
+            axis |= {"domain": False, "grid": True, "minExtent": round(_WIDER_FONT * widest)}
         else:
             axis["labelAngle"] = 0 if (widest + 8) * len(self.labels) < pixels - 60 else -40
         scale = {"type": "point", "domain": list(self.labels), "padding": 0.6}
@@ -73,7 +74,8 @@ class Axis:
 def _log_ticks(low: float, high: float, most: int) -> list[float]:
     first, last = math.floor(math.log10(low)), math.ceil(math.log10(high))
     ticks = []
-    for steps in (np.arange(10, 100) / 10, range(1, 10), (1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1,)):
+    fine = [np.arange(10, 100, step) / 10 for step in (1, 2, 5, 10)] if high < 3 * low else []
+    for steps in (*fine, (1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1,)):
         ticks = [float(f"{step}e{power}") for power in range(first, last + 1) for step in steps]
         ticks = [tick for tick in ticks if low / 1.02 <= tick <= high * 1.02]
         if len(ticks) <= most:
@@ -164,8 +166,8 @@ class Figure:
         """`width` is that of the whole figure, and `height` that of a panel's plotting area."""
         notes = " ".join(filter(None, self.notes))
         title = {
-            "text": wrapped(self.title, int((width - 24) / 8.2)),
-            "subtitle": wrapped(notes, int((width - 24) / 5.6)),
+            "text": wrapped(self.title, int((width - 24) / 8.8)),
+            "subtitle": wrapped(notes, int((width - 24) / LETTER_PIXELS)),
         }
         head = {"$schema": _SCHEMA, "description": printable(f"{self.title}. {notes}".strip())}
         body = self._single(width, height) if len(self.panels) == 1 else self._grid(width, height)
@@ -175,7 +177,10 @@ class Figure:
         panel = self.panels[0]
         usual = _ROW_PIXELS * (len(panel.y.labels) + 1) if panel.y.labels else usual_height(width)
         fit = {"type": "fit-x", "contains": "padding"}
-        return {**panel.spec(width, height or max(usual, 66)), "autosize": fit}
+        spec = {**panel.spec(width, height or max(usual, 66)), "autosize": fit}
+        if panel.y.labels:
+            spec["padding"] = {"left": 12, "top": 12, "bottom": 12, "right": 28}
+        return spec
 
     def _grid(self, width: int, height: int | None) -> Spec:
         across = max(1, min(len(self.panels), width // _PANEL_PIXELS))

@@ -15,6 +15,7 @@ from service.plots import (
     profiles,
     resampled,
     residuals,
+    selection,
 )
 from service.plots.canvas import Spec
 from service.plots.declaration import Chart, ChartOptions
@@ -22,7 +23,7 @@ from service.plots.source import Source
 
 _MODULES = (
     *(coefficients, fitted, classification, residuals, normality, profiles),
-    *(resampled, correspondence),
+    *(resampled, selection, correspondence),
 )
 CHARTS: dict[str, Chart] = {chart.name: chart for module in _MODULES for chart in module.CHARTS}
 

@@ -184,8 +184,7 @@ def _add_curves(panel: Panel, view: _Slice, curves: FloatArray) -> None:
 def _vertical_title(source: Source) -> str:
     if source.assessment.kind == "number":
         return source.response_label
-    levels = getattr(getattr(source.context.model, "coding", None), "levels", ())
-    return f"Probability of {source.response_label}" + (f" = {levels[-1]}" if levels else "")
+    return f"Probability of {source.response_label}" + (f" = {source.event}" if source.event else "")
 
 
 def _held_note(held: dict[str, Value]) -> str:

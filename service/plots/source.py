@@ -126,6 +126,12 @@ class Source:
         return response.labels[0].strip("`")
 
     @property
+    def event(self) -> str | None:
+        """The level whose probability is modelled, if the response is two labels."""
+        levels = getattr(getattr(self.context.model, "coding", None), "levels", ())
+        return levels[1] if len(levels) == 2 and not self.context.model.outputs else None
+
+    @property
     def ratio_name(self) -> str | None:
         """What an exponentiated coefficient is called, where the link gives it a meaning."""
         if self._fit is None:

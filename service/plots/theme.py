@@ -77,6 +77,7 @@ def config(theme: Theme) -> dict[str, Any]:
             "curve": {"color": data, "strokeWidth": 2.2, "strokeJoin": "round"},
             "interval": {"color": data, "strokeWidth": 1.8},
             "trend": {"color": accent, "strokeWidth": 2, "strokeJoin": "round"},
+            "faint": {"color": muted, "strokeWidth": 1, "opacity": 0.45},
             "band": {"color": data, "opacity": 0.16},
             "bars": {"color": data, "opacity": 0.6},
             "reference": {"color": muted, "strokeWidth": 1, "strokeDash": [4, 3]},

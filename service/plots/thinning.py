@@ -97,13 +97,13 @@ def name_rows(
     across, up = _shares(x), _shares(y)
     named: list[int] = []
     for at in largest(priority, _LABELLED).tolist():
-        near = (abs(across[at] - across[named]) < 0.2) & (abs(up[at] - up[named]) < 0.05)
+        near = (abs(across[at] - across[named]) < 0.2) & (abs(up[at] - up[named]) < 0.07)
         if not near.any():
             named.append(at)
     for at in named:
         # Towards the middle, so that it stays inside; away from the middle in height.
         align, step = ("left", 7) if across[at] < 0.5 else ("right", -7)
-        mark = {"type": "text", "align": align, "dx": step, "dy": -7 if up[at] > 0.4 else 7}
+        mark = {"type": "text", "align": align, "dx": step, "dy": 6 if 0.03 < up[at] < 0.4 else -6}
         for style in ("halo", "note"):
             panel.add(mark, style, x=[x[at]], y=[y[at]], text=[f"row {rows[at]}"])
     panel.add("point", "ring", x=x[named], y=y[named])

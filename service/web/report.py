@@ -28,7 +28,7 @@ MOST_SECONDS = 15.0
 """A part that would take longer is left out, and the report says so."""
 
 _WIDE = ("coefficients", "fitted", "partial-residuals", "profile", "smooths")
-_WIDTHS = {True: 820, False: 400}
+_FIRST = ("coefficients", "fitted", "smooths")
 
 
 class _Picture(NamedTuple):
@@ -36,6 +36,7 @@ class _Picture(NamedTuple):
     alternative: str
     caption: str
     wide: bool
+    first: bool
 
 
 @cache
@@ -76,16 +77,19 @@ def _settings(spec: ModelSpec) -> Iterator[tuple[str, str]]:
             yield heading(field.name.removesuffix("_")), cell(field.name, as_json(value))
 
 
+def _options(name: str, source: Source) -> ChartOptions:
+    if name == "coefficients":
+        return ChartOptions(width=820, exponentiate=source.ratio_name is not None)
+    if name in _WIDE:
+        return ChartOptions(width=820, height=260 if name == "fitted" else 140)
+    return ChartOptions(width=400, height=190)
+
+
 def _pictures(source: Source, findings: Findings) -> Iterator[_Picture]:
     for chart, outcome in catalogue.survey(source):
         if isinstance(outcome, InputError):
             continue
-        wide = chart.name in _WIDE
-        options = ChartOptions(width=_WIDTHS[wide])
-        if chart.name == "coefficients" and source.ratio_name:
-            options = ChartOptions(width=options.width, exponentiate=True)
-        if chart.name == "fitted":
-            options = ChartOptions(width=options.width, height=280)
+        options = _options(chart.name, source)
         try:
             spec = catalogue.draw(chart, source, options, findings.most_seconds)
         except InputError as error:
@@ -94,21 +98,21 @@ def _pictures(source: Source, findings: Findings) -> Iterator[_Picture]:
             continue
         content = base64.b64encode(render(spec, "svg")).decode()
         address = f"data:image/svg+xml;base64,{content}"
-        yield _Picture(address, spec["description"], chart.description, wide)
+        yield _Picture(address, spec["description"], chart.description, chart.name in _WIDE, chart.name in _FIRST)
 
 
 def report(source: Source, model_id: str, created_at: str, most_seconds: float) -> str:
     findings, spec = Findings(source, min(most_seconds, MOST_SECONDS)), source.context.spec
     with np.errstate(all="ignore"):
         parts = list(sections(findings))
-    pictures = sorted(_pictures(source, findings), key=lambda picture: not picture.wide)
+    pictures = sorted(_pictures(source, findings), key=lambda item: (not item.first, item.wide))
     return _template().render(
         policy=policy(),
         style=_style(),
         formula=printable(spec.formula),
-        settings=list(_settings(spec)),
+        settings=[*_settings(spec), *([("Event", printable(source.event))] if source.event else [])],
         trustworthy=source.context.model.trustworthy,
-        warnings=list(map(printable, findings.warnings)),
+        warnings=[printable(warning["message"]) for warning in source.warnings],
         sections=parts,
         pictures=pictures,
         left_out=findings.left_out,

@@ -10,7 +10,7 @@ import orjson
 from service.analyses.core.results import to_json
 from service.engine.errors import InputError
 from service.plots.source import Source
-from service.plots.text import percent
+from service.plots.text import percent, printable
 from service.web.tables import Table, facts, of_any, of_records
 
 Json = dict[str, Any]
@@ -38,19 +38,17 @@ class Section:
     title: str
     tables: list[Table] = field(default_factory=list)
     facts: list[tuple[str, str]] = field(default_factory=list)
+    caveats: list[str] = field(default_factory=list)
+    """Warnings about this section's numbers alone."""
 
 
 @dataclass
 class Findings:
-    """Runs analyses for the report, and keeps their warnings and what had to be left out."""
+    """Runs analyses for the report, and remembers what had to be left out."""
 
     source: Source
     most_seconds: float
-    warnings: list[str] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)
-
-    def __post_init__(self) -> None:
-        self.warnings += [warning["message"] for warning in self.source.warnings]
 
     def of(self, name: str, title: str, **options: Any) -> Json:
         """The analysis's JSON; empty if it does not apply or would take too long."""
@@ -65,8 +63,6 @@ class Findings:
             if error.code == "too_much_memory":
                 self.left_out.append(title)
             return {}
-        messages = (warning["message"] for warning in result["warnings"])
-        self.warnings += [message for message in messages if message not in self.warnings]
         return result
 
 
@@ -91,8 +87,17 @@ def sections(findings: Findings) -> Iterator[Section]:
         yield from _deviance(anova)
     goodness = findings.of("goodness-of-fit", "The tests of fit")
     diagnostics = findings.of("diagnostics", "The diagnostic tests")
-    if (tests := _tests({**goodness, **diagnostics})).tables or tests.facts:
+    tests = _tests({**goodness, **diagnostics})
+    tests.caveats = _caveats(goodness) + _caveats(diagnostics)
+    if tests.tables or tests.facts:
         yield tests
+
+
+def _caveats(result: Json) -> list[str]:
+    """`sparse_data` explains why a test has no p-value, and such a test is not shown."""
+    found = result.get("warnings", ())
+    silent = (result.get("deviance") or {"p_value": 0})["p_value"] is None
+    return [printable(item["message"]) for item in found if not (silent and item["code"] == "sparse_data")]
 
 
 def _coefficients(findings: Findings, rows: list[Json]) -> Iterator[Table]:
@@ -135,7 +140,7 @@ def _deviance(anova: Json) -> Iterator[Section]:
         for at, row in enumerate(anova["table"])
     ]
     note = f"Terms are added in order, each with {_TEST_NAMES[anova['test']]} test."
-    yield Section("Deviance table", [of_records("", rows, headings, note)])
+    yield Section("Deviance table", [of_records("", rows, headings, note)], caveats=_caveats(anova))
 
 
 def _tests(found: Json) -> Section:
@@ -143,7 +148,7 @@ def _tests(found: Json) -> Section:
     rows = [
         {"test": name, **found[key], "meaning": meaning}
         for key, (name, meaning) in _FIT_TESTS.items()
-        if found.get(key)
+        if found.get(key) and found[key]["p_value"] is not None
     ]
     if rows:
         headings = dict.fromkeys(("test", "statistic", "df", "p_value"), "")

@@ -12,14 +12,15 @@ const shown = new Set();
 // One at a time: they are drawn in turn anyway, and a fit should not wait behind all of them.
 let queue = Promise.resolve();
 
+export const isWide = ({ name, options }) => options.includes("max_terms") || name === "fitted";
+
 class Chart {
-  constructor(base, entry, options) {
-    Object.assign(this, { base, entry, options, wanted: entry.seconds < SLOW_SECONDS });
+  constructor(base, entry) {
+    Object.assign(this, { base, entry, options: {}, wanted: entry.seconds < SLOW_SECONDS });
     this.picture = element("div", { class: "picture" }, this.wanted ? "Drawing…" : this.offer());
     const actions = element("div", { class: "actions" }, "Save as", this.saveButtons());
     const caption = element("figcaption", {}, entry.description, actions);
-    const wide = entry.options.includes("max_terms") || entry.name === "fitted";
-    const attributes = { class: wide ? "chart wide" : "chart", "data-chart": entry.name };
+    const attributes = { class: isWide(entry) ? "chart wide" : "chart", "data-chart": entry.name };
     this.figure = element("figure", attributes, this.picture, caption);
     this.observer = new IntersectionObserver(
       (changes) => {
@@ -119,7 +120,7 @@ function refreshAll() {
 /** The charts `entries` of the model or job at `base`; `prepare` may adjust each. */
 export function charts(base, entries, prepare = () => {}) {
   refreshAll();
-  const made = entries.map((entry) => new Chart(base, entry, {}));
+  const made = entries.map((entry) => new Chart(base, entry));
   made.forEach(prepare);
   // Added once the caller has put them on the page.
   setTimeout(() => made.forEach((chart) => shown.add(chart)));

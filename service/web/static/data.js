@@ -11,14 +11,14 @@ const EXAMPLES = [
   {
     file: "challenger",
     title: "Challenger",
-    kind: "Yes or no",
+    kind: "Real, 23 rows",
     credit:
       "O-ring damage in the 23 shuttle launches before Challenger, by temperature in °F " +
       "(Dalal, Fowlkes and Hoadley, 1989).",
   },
-  { file: "trial", title: "Drug trial", kind: "Yes or no, simulated", credit: SIMULATED },
-  { file: "rentals", title: "Bike rentals", kind: "Counts, simulated", credit: SIMULATED },
-  { file: "homes", title: "Home prices", kind: "Amounts, simulated", credit: SIMULATED },
+  { file: "trial", title: "Drug trial", kind: "Simulated, binary", credit: SIMULATED },
+  { file: "rentals", title: "Bike rentals", kind: "Simulated, counts", credit: SIMULATED },
+  { file: "homes", title: "Home prices", kind: "Simulated, linear", credit: SIMULATED },
 ];
 
 const form = byId("data-form");

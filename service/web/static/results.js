@@ -1,7 +1,7 @@
 // Step 3: the verdict on a fit, its tables and its charts.
 
 import { get, post } from "./api.js";
-import { charts } from "./charts.js";
+import { charts, isWide } from "./charts.js";
 import { byId, element, fill } from "./dom.js";
 import { formulaName } from "./quoting.js";
 import { facts, hint, newWarnings, section, table, warnings } from "./views.js";
@@ -70,10 +70,13 @@ async function fitTests(fit, model) {
   const diagnostics = await post("v1/diagnostics", { model_id: fit.id });
   const found = { ...goodness, ...diagnostics };
   const rows = Object.entries(FIT_TESTS)
-    .filter(([key]) => found[key])
+    .filter(([key]) => found[key]?.p_value != null)
     .map(([key, [test, meaning]]) => ({ ...found[key], test, meaning }));
   const columns = { ...usual("test statistic df p_value"), meaning: "A small p-value suggests" };
-  const notices = newWarnings({ warnings: [...goodness.warnings, ...diagnostics.warnings] }, fit.warnings);
+  // `sparse_data` explains why a test has no p-value, and such a test is not shown.
+  const needed = ({ code }) => code !== "sparse_data" || found.deviance?.p_value !== null;
+  const own = [...goodness.warnings, ...diagnostics.warnings].filter(needed);
+  const notices = newWarnings({ warnings: own }, fit.warnings);
   return rows.length ? section("Tests of fit", notices, table("Tests of fit", rows, columns)) : null;
 }
 
@@ -104,8 +107,8 @@ export function showResults(fit, { model }, dataset) {
   };
   const someCharts = async (overview) => {
     const { plots } = await listing;
-    const place = ({ name }) => OVERVIEW_CHARTS.indexOf(name);
-    const entries = plots.filter((entry) => place(entry) >= 0 === overview);
+    const entries = plots.filter(({ name }) => OVERVIEW_CHARTS.includes(name) === overview);
+    const place = (entry) => (overview ? OVERVIEW_CHARTS.indexOf(entry.name) : isWide(entry));
     if (!entries.length && !overview) return hint("This kind of model has no further charts.");
     return charts(base, entries.sort((one, other) => place(one) - place(other)), prepare);
   };
