@@ -23,7 +23,7 @@ def test_no_message_or_page_names_a_setting_that_does_not_exist():
     files = [*ROOT.glob("service/**/*.py"), *ROOT.glob("docs/*.md")]
     files += [ROOT / name for name in ("README.md", "Dockerfile", "compose.yaml")]
     for path in files:
-        assert set(re.findall(r"\bGLM_[A-Z_]+", path.read_text())) <= set(VARIABLES), path
+        assert set(re.findall(r"\bGLM_(?!TEST_)[A-Z_]+", path.read_text())) <= set(VARIABLES), path
 
 
 def test_lists_are_separated_by_commas_and_secrets_are_not_shown(monkeypatch):

@@ -7,6 +7,7 @@ import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from unittest.mock import Mock
 
 import pytest
 
@@ -76,21 +77,23 @@ def test_an_unknown_encoding(small):
     assert_problem(response, 415, "unsupported_encoding")
 
 
-def test_a_body_that_stalls_or_is_abandoned_gives_its_room_back(small):
-    head, bodies = f"/v1/fit HTTP/1.1\r\nContent-Length: {MB}", small.state.admission.bodies
+def test_a_body_that_stalls_or_is_abandoned_gives_its_room_back(small, client):
+    head, bodies = f"/v1/fit HTTP/1.1\r\nContent-Length: {MB}", client.state.admission.bodies
     with half_sent(small, head, b"{") as connection:
         assert connection.recv(100).startswith(b"HTTP/1.1 408")
-    with half_sent(small, head, b"{"):
+    assert small.state.admission.bodies.used == 0
+    with half_sent(client, head, b"{"):
         wait_until(lambda: bodies.used == MB)
     wait_until(lambda: bodies.used == 0)
 
 
-def test_a_result_that_is_not_read_is_counted_and_then_dropped(small):
+def test_a_result_that_is_not_read_is_counted_and_then_dropped(small, monkeypatch):
     body = json.dumps(CHALLENGER_FIT | {"new_data": {"temperature": [31] * 100_000}}).encode()
     memory = small.state.admission.memory
+    monkeypatch.setattr(memory, "hold", Mock(wraps=memory.hold))
     with half_sent(small, f"/v1/predict HTTP/1.1\r\nContent-Length: {len(body)}", body) as unread:
         assert unread.recv(12) == b"HTTP/1.1 200"
-        assert memory.used >= 4 * 8 * 100_000
+        assert memory.hold.call_args.args[1] >= 4 * 8 * 100_000
         wait_until(lambda: memory.used == 0)
 
 
