@@ -38,7 +38,9 @@ def main() -> None:
     print("| Work | Ours; each peer that agrees | Target | Met |\n| --- | --- | --- | --- |")
     for name in arguments.names or BENCHMARKS:
         for row in BENCHMARKS[name]():
-            print(f"| {row.work} | {row.measured} | {row.target} | {VERDICTS[row.met]} |", flush=True)
+            print(
+                f"| {row.work} | {row.measured} | {row.target} | {VERDICTS[row.met]} |", flush=True
+            )
 
 
 if __name__ == "__main__":

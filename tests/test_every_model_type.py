@@ -109,13 +109,16 @@ def test_a_bootstrap_job_equals_the_direct_call(client, kind):
 
 
 def test_cross_validation_predicts_each_fold_from_the_others(client, kind):
-    folds = [unit % 2 for unit in DATA["unit"]]
+    folds = [row * 2 // SIZE for row in range(SIZE)]
     data = {**DATA, "fold": folds}
     result = post(client, "cross-validation", data=data, model=MODELS[kind], fold_column="fold")
     training, held_out = (np.flatnonzero(np.equal(folds, fold)) for fold in (0, 1))
     body = {"data": rows(training), "model": MODELS[kind], "new_data": rows(held_out)}
     expected, found = post(client, "predict", **body)["predictions"]["fit"], result["predictions"]
     at = [found["row"].index(row) for row in held_out]
+    if kind == "conditional_logit":  # it is scored given the stratum's events, and predicts for one
+        events = np.bincount(DATA["unit"], DATA["event"])[DATA["unit"]][held_out]
+        at, expected = np.compress(events == 1, at), np.compress(events == 1, expected)
     by_output = expected if isinstance(expected, dict) else {"": expected}
     for name, values in by_output.items():
         assert_allclose(

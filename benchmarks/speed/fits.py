@@ -58,7 +58,9 @@ def _contestants(problem: Problem, *, slow_peers: bool) -> dict[str, Contestant]
         )
     if slow_peers:
         design = problem.with_intercept()
-        contestants["statsmodels"] = lambda: sm.GLM(y, design, STATSMODELS_FAMILIES[family]).fit().params
+        contestants["statsmodels"] = lambda: (
+            sm.GLM(y, design, STATSMODELS_FAMILIES[family]).fit().params
+        )
         r.load(problem.data)
         contestants["R"] = r.contestant(f"coef(glm(y ~ ., {R_FAMILIES[family]}, d))")
     return contestants

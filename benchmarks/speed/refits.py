@@ -11,6 +11,8 @@ from benchmarks.speed import r
 from benchmarks.speed.problems import make
 from benchmarks.speed.race import AGREEMENT, OURS, Row, Timed, duration, gap, race, versus
 from benchmarks.speed.servers import encode, serving
+from service.analyses.core.catalogue import Call, analyses
+from service.engine.resampling.population import find_population
 
 PROBLEM = make("binomial", 1000, 10)
 BODY = {"data": PROBLEM.data, "model": PROBLEM.model}
@@ -24,14 +26,15 @@ def _statsmodels(rows):
 
 def bootstrap() -> Iterator[Row]:
     """The loop refits the very resamples that the service draws, so its replicates must agree."""
-    from service.engine.resampling.streams import case_counts
-
     body = BODY | {"replicates": REPLICATES, "seed": 1}
-    counts = case_counts(1, range(REPLICATES), 1000)
+    problem = Call(analyses()["bootstrap"], body).context.problem
+    counts = find_population(problem).with_replacement(1, range(REPLICATES))
     resamples = [np.repeat(np.arange(1000), row.astype(np.int64)) for row in counts]
     encoded = encode(body)
     r.load(PROBLEM.data)
-    refit = "function(d, i) glm.fit(cbind(1, as.matrix(d[i, -1])), d$y[i], family = binomial())$coef"
+    refit = (
+        "function(d, i) glm.fit(cbind(1, as.matrix(d[i, -1])), d$y[i], family = binomial())$coef"
+    )
 
     def loop():
         return np.array([_statsmodels(rows) for rows in resamples]).std(axis=0, ddof=1)
@@ -52,7 +55,9 @@ def bootstrap() -> Iterator[Row]:
 
 def leave_one_out() -> Iterator[Row]:
     def ours():
-        return service.analyse("cross-validation", **BODY, method="leave_one_out")["predictions"]["fit"]
+        return service.analyse("cross-validation", **BODY, method="leave_one_out")["predictions"][
+            "fit"
+        ]
 
     def loop():
         rows = np.arange(1000)

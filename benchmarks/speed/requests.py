@@ -12,7 +12,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 from benchmarks.speed.problems import Problem, estimates, make
-from benchmarks.speed.race import OURS, ROUNDS, Contestant, Row, Timed, duration, race, versus
+from benchmarks.speed.race import ROUNDS, Contestant, Row, Timed, duration, race, versus
 from benchmarks.speed.servers import COMMANDS, encode, serving
 
 
@@ -47,7 +47,9 @@ def fits() -> Iterator[Row]:
         small = make("binomial", 200, 5)
         frame, family = pd.DataFrame(small.data), sm.families.Binomial()
         calls = posts(_body(small))
-        calls["statsmodels in process"] = lambda: smf.glm(small.formula, frame, family=family).fit().params
+        calls["statsmodels in process"] = lambda: (
+            smf.glm(small.formula, frame, family=family).fit().params
+        )
         times = race({name: median_of(100, call) for name, call in calls.items()})
         yield versus("Logit, 200 × 5, HTTP round trip", times, {"statsmodels in process": 2})
 

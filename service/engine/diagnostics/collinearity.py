@@ -4,10 +4,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import qr, solve_triangular, svdvals
+from scipy.linalg import solve_triangular, svdvals
 
 from service.engine.arrays import FloatArray
 from service.engine.diagnostics.influence import Influence
+from service.engine.glm.inflation import log_inflation
 
 
 class Inflation(NamedTuple):
@@ -20,19 +21,17 @@ class Inflation(NamedTuple):
 def variance_inflation(fit: Influence) -> list[Inflation]:
     """Fox and Monette's generalised VIF of each term."""
     design = fit.problem.design
-    first = int(design.intercept)
-    owners = np.array(design.assign)[fit.kept][first:]
-    # The root is upper triangular, so its corner is a root of the slopes' covariance.
-    root = fit.root[first:, first:]
-    root = root / np.hypot.reduce(root, axis=1, initial=0.0)[:, None]
-    inverse = _inverse(root)
-    found = []
-    for index, label in enumerate(design.labels, start=1):
-        own, gvif = owners == index, math.nan
-        if own.any() and inverse is not None:
-            gvif = max(float(np.exp(_log_gram(root[own].T) + _log_gram(inverse[:, own]))), 1.0)
-        found.append(Inflation(label, int(own.sum()), gvif))
-    return found
+    owners = np.array(design.assign, dtype=np.int64)[fit.kept]
+    known = owners.any() and _inverse(fit.root) is not None
+    logs = log_inflation(fit.root, owners) if known else {}
+    return [
+        Inflation(
+            label,
+            int((owners == index).sum()),
+            float(np.exp(np.maximum(logs.get(index, math.nan), 0))),
+        )
+        for index, label in enumerate(design.labels, start=1)
+    ]
 
 
 def condition_number(fit: Influence) -> float:
@@ -49,8 +48,3 @@ def _inverse(upper: FloatArray) -> FloatArray | None:
         return None
     inverse: FloatArray = solve_triangular(upper, np.eye(len(upper)))
     return inverse if np.isfinite(inverse).all() else None
-
-
-def _log_gram(columns: FloatArray) -> float:
-    """The log determinant of these columns' cross-products."""
-    return 2 * float(np.log(np.abs(qr(columns, mode="raw")[1].diagonal())).sum())

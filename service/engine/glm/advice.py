@@ -4,12 +4,11 @@ import math
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.linalg import lapack
 
-from service.engine.arrays import FloatArray, IntArray
 from service.engine.distributions import chi_square_p
 from service.engine.errors import Notice, listing
 from service.engine.glm.families import total
+from service.engine.glm.inflation import log_inflation
 from service.engine.glm.model import GlmModel
 from service.engine.glm.solution import Solution
 
@@ -104,9 +103,10 @@ def _collinearity(problem: "GlmProblem", solution: Solution) -> Notice | None:
     groups = np.array(owners)[np.array(design.assign)[kept]]
     if len(set(groups[groups > 0].tolist())) < 2:
         return None
-    inflation = _inflation(solution.root[kept], groups)
+    inflation = log_inflation(solution.root[kept], groups)
+    widths = np.bincount(groups + 1)[1:].tolist()
     labels = design.labels
-    worst = {labels[group - 1]: value for group, value in inflation.items()}
+    worst = {labels[g - 1]: math.exp(min(value / widths[g], 700)) for g, value in inflation.items()}
     terms = tuple(label for label, value in worst.items() if value > VARIANCE_INFLATION)
     if not terms:
         return None
@@ -116,31 +116,3 @@ def _collinearity(problem: "GlmProblem", solution: Solution) -> Notice | None:
         "terms, or use a ridge 'penalty'."
     )
     return Notice("collinearity", message, terms)
-
-
-def _inflation(root: FloatArray, groups: IntArray) -> dict[int, float]:
-    """Each group's generalised inflation, per column. The intercept is group 0; -1 is left out."""
-    if groups.min() < 0 or np.tril(root, -1).any():
-        factor = lapack.dgetri(*lapack.dgetrf(root)[:2])[0][:, groups >= 0]
-        groups = groups[groups >= 0]
-        factor = np.triu(lapack.dgeqrf(factor, lwork=64 * len(groups))[0][: len(groups)])
-        root = lapack.dtrtri(factor)[0]
-    else:
-        factor = lapack.dtrtri(root)[0]
-    # Without the intercept's row and column, the triangle is that of the centred columns.
-    lengths, groups = np.sqrt(np.einsum("ij,ij->j", factor[1:, 1:], factor[1:, 1:])), groups[1:]
-    centred, inverse = factor[1:, 1:] / lengths, root[1:, 1:] * lengths[:, None]
-    single = np.einsum("ij,ij->i", inverse, inverse)
-    result = dict(zip(groups.tolist(), single.tolist(), strict=True))
-    for group in np.flatnonzero(np.bincount(groups) > 1).tolist():
-        own = groups == group
-        logs = _log_volume(centred[:, own]) + _log_volume(inverse[own].T)
-        result[group] = math.exp(min(2 * logs / own.sum(), 700))
-    return result
-
-
-def _log_volume(columns: FloatArray) -> float:
-    factor, failed = lapack.dpotrf(columns.T @ columns)
-    if failed or factor.diagonal().min() < 1e-4 * factor.diagonal().max():
-        factor = lapack.dgeqrf(columns, lwork=64 * columns.shape[1])[0]
-    return float(np.log(np.abs(factor.diagonal())).sum())
