@@ -1,4 +1,4 @@
-"""A job holds the dataset or model that it names, so that deleting that does not touch the job."""
+"""A job holds the datasets and models that it names, so that deleting them does not touch it."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -7,23 +7,48 @@ from service.analyses.core.context import SavedModel
 from service.analyses.core.requests import Request
 from service.data import Dataset
 from service.store import NotFound, OwnerLibrary
-from service.store.forms import Shared, read_dataset, read_model
+from service.store.forms import Gone, Shared, read_dataset, read_model
 from service.store.library import as_field
 
 
-@contextmanager
-def to_hold(library: OwnerLibrary, request: Request) -> Iterator[dict[str, Shared]]:
-    """The parts that the request names, by the role that they get in the job."""
-    model_id, dataset_id = request.option("model_id"), request.dataset_id
-    if model_id is not None:
-        with as_field("model", model_id):
-            held = library.models.parts(model_id)
-            yield {f"model {model_id}": held["model"], f"data {model_id}": held["data"]}
-    elif dataset_id is not None:
-        with as_field("dataset", dataset_id):
-            yield {f"data {dataset_id}": library.datasets.parts(dataset_id)["data"]}
-    else:
-        yield {}
+class NamedInputs:
+    """The `Library` of a submission: it notes which stored things the check asks for."""
+
+    def __init__(self, library: OwnerLibrary) -> None:
+        self._library = library
+        self._datasets: set[str] = set()
+        self._models: set[str] = set()
+
+    def dataset(self, dataset_id: str) -> Dataset:
+        self._datasets.add(dataset_id)
+        return self._library.dataset(dataset_id)
+
+    def model(self, model_id: str) -> SavedModel:
+        self._models.add(model_id)
+        return self._library.model(model_id)
+
+    @contextmanager
+    def to_hold(self, request: Request) -> Iterator[dict[str, Shared]]:
+        """Their parts, by the role that they get in the job. A check need not read its sources, so
+        the request's own are added."""
+        self._datasets.update({request.option("dataset_id")} - {None})
+        self._models.update({request.option("model_id")} - {None})
+        try:
+            yield self._parts()
+        except Gone:
+            self._parts()  # Names the one that has just been deleted.
+            raise
+
+    def _parts(self) -> dict[str, Shared]:
+        found = {}
+        for dataset_id in sorted(self._datasets):
+            with as_field("dataset", dataset_id):
+                found[f"data {dataset_id}"] = self._library.datasets.parts(dataset_id)["data"]
+        for model_id in sorted(self._models):
+            with as_field("model", model_id):
+                held = self._library.models.parts(model_id)
+            found |= {f"{role} {model_id}": held[role] for role in ("model", "data")}
+        return found
 
 
 class HeldInputs:

@@ -14,7 +14,7 @@ from service.analyses.core.declaration import Analysis
 from service.data import parse_request
 from service.engine.errors import InputError
 from service.engine.limits import Limits
-from service.jobs import inputs
+from service.jobs.inputs import NamedInputs
 from service.jobs.leases import end
 from service.jobs.records import UNFINISHED, FinishedJob, Job, NoResult, QueueFull, Status
 from service.jobs.settings import JobSettings
@@ -52,13 +52,13 @@ class OwnedJobs(Rows):
         self, analysis: Analysis[Any], body: bytes, limits: Limits, marks: dict[str, str]
     ) -> Row[Any]:
         seed = secrets.randbelow(2**31)
-        environment = Environment(limits, self.store.library(self.owner), seed=seed)
-        call = Call(analysis, parse_request(body, limits), environment)
+        named = NamedInputs(self.store.library(self.owner))
+        call = Call(analysis, parse_request(body, limits), Environment(limits, named, seed=seed))
         call.check()
         job_id = new_id()
         start = {"status": "queued", "done": 0, "total": 1, "deaths": 0, "seconds": 0}
         with (
-            inputs.to_hold(self.store.library(self.owner), call.request) as held,
+            named.to_hold(call.request) as held,
             parts.attach(self.database, job_id, {"request": body, **held}) as connection,
         ):
             self.database.take_turns(connection, "submission")

@@ -38,12 +38,13 @@ def attach(database: Database, holder: str, new: Mapping[str, Part]) -> Iterator
                 _stage(database, staged[role], memoryview(part))
         with database.write() as connection:
             yield connection
+            shared = {role: part.blob for role, part in new.items() if isinstance(part, Shared)}
+            stored = shared | staged
+            for blob in sorted(stored.values()):  # Locks in one order cannot deadlock.
+                _keep(connection, blob)
             for role, part in new.items():
-                if isinstance(part, Shared) or role in staged:
-                    blob = part.blob if isinstance(part, Shared) else staged[role]
-                    _keep(connection, blob)
-                else:
-                    blob = new_id()
+                blob = stored.get(role) or new_id()
+                if role not in stored and not isinstance(part, Shared):
                     _write_piece(database, connection, blob, memoryview(part), 0)
                 connection.execute(insert(parts), {"holder": holder, "role": role, "blob": blob})
     except BaseException:

@@ -29,10 +29,10 @@ def problem(response):
 
 def test_every_analysis_gives_as_a_job_what_it_gives_directly(client):
     for name, analysis in analyses().items():
-        seeded = {"seed": 1} if "seed" in analysis.request.model_fields else {}
-        body = {**analysis.example, **seeded}
-        url = submit(client, name, body)
-        execute(client.state.store)
+        url = submit(client, name, analysis.example)
+        assert execute(client.state.store).outcome == "succeeded", name
+        seed = client.get(f"{url}/result").json().get("seed")
+        body = {**analysis.example, **({} if seed is None else {"seed": seed})}
         for media_type in ("application/json", *(TABLE_MEDIA_TYPES if analysis.rows else ())):
             accept = {"Accept": media_type}
             direct = client.post(f"/v1/{name}", json=body, headers=accept)

@@ -77,6 +77,32 @@ def test_a_job_outlives_the_dataset_and_model_that_it_names(store, jobs):
     assert count_rows(store, "blobs") == 4  # two requests and two results; the data has gone
 
 
+def test_a_job_holds_every_model_that_it_compares(store, jobs):
+    library = store.library("ann")
+    models = [MODEL | {"formula": "failure ~ 1"}, MODEL]
+    ids = [add_model(library, data=shuttle(), model=model) for model in models]
+    expected = run(library, "compare", model_ids=ids)
+    job_id = submit(jobs, "compare", model_ids=ids)
+    for model_id in ids:
+        library.models.delete(model_id)
+    execute(store)
+    assert jobs.result(job_id) == expected
+
+
+def test_a_dataset_that_goes_during_the_submission_is_named(store, jobs, monkeypatch):
+    library, attach = store.library("ann"), parts.attach
+    dataset_id = library.datasets.add(shuttle(), {}).id
+
+    def delete_first(*arguments):
+        library.datasets.delete(dataset_id)
+        return attach(*arguments)
+
+    monkeypatch.setattr(parts, "attach", delete_first)
+    with pytest.raises(NotFound, match=dataset_id):
+        submit(jobs, "fit", dataset_id=dataset_id, model=MODEL)
+    assert count_rows(store, "jobs") == count_rows(store, "blobs") == 0
+
+
 def test_another_owner_can_neither_reach_a_job_nor_name_a_dataset(store, jobs, tmp_path):
     bob = Queue(store, JobSettings()).of("bob")
     job_id = Drill(tmp_path).submit(jobs, key="shared")
