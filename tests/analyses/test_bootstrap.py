@@ -248,11 +248,14 @@ def test_the_auc_varies_as_delong_says():
         (LINEAR, "y ~ x", "residual", 0.05),
         (LINEAR, "y ~ x", "cases", 0.1),
         (POISSON, "count ~ x", "parametric", 0.05),
+        (GLS | {"method": "ml"}, "y ~ x", None, 0.15),
     ],
 )
 def test_the_bootstrap_test_is_near_the_classical_one(model, null, scheme, tolerance):
     smaller = model | {"formula": null}
-    test = bootstrap(model, null_model=smaller, scheme=scheme, replicates=1000)["test"]
+    test = bootstrap(model, null_model=smaller, scheme=scheme, replicates=1000 if scheme else 60)[
+        "test"
+    ]
     classical = analyse("compare", data=DATA, models=[smaller, model])["table"][1]
     assert test["statistic"] == pytest.approx(classical["statistic"])
     assert test["p_value"] == pytest.approx(classical["p_value"], abs=tolerance)
