@@ -103,6 +103,8 @@ def test_strata_without_variation_drop_out():
     assert not part["warnings"]
     assert whole["summary"]["n_strata"] == varying.sum()
     assert_allclose(whole["covariance_matrix"], part["covariance_matrix"])
+    whole, part = (analyse("roc", data=data, model=MODELS["conditional"]) for data in (DATA, kept))
+    assert whole["auc"] == pytest.approx(part["auc"])
 
 
 def test_predictions_add_up_to_one_in_each_stratum():

@@ -263,8 +263,10 @@ class ConditionalModel(LikelihoodModel):
                 moments = strata.moments((eta + shift)[rows], nothing, weights)
                 chances[rows] = np.clip(events[rows] - moments.residuals, 0, 1)
                 logs[rows] = strata.to_rows(moments.log_likelihood / strata.sizes)
-        deviance = self.row_deviance(table, logs)
-        return Assessment(events, chances, deviance, self.prior_weights(table), "binary")
+        # A stratum of one outcome is predicted perfectly by its total, which is no merit.
+        prior, counted = self.prior_weights(table), 1.0 * _varying(codes, events)[codes]
+        counted = counted if prior is None else counted * prior
+        return Assessment(events, chances, self.row_deviance(table, logs), counted, "binary")
 
     def draw(self, table: Table, random: np.random.Generator) -> FloatArray:
         """Each stratum keeps its number of events."""
