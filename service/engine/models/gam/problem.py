@@ -1,34 +1,28 @@
 """The `gam` model type."""
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
-from service.engine.arrays import FloatArray, IntArray
+from service.engine.arrays import FloatArray
 from service.engine.errors import InputError, Notice, listing
 from service.engine.glm.families import NegativeBinomial
-from service.engine.glm.linalg import weighted_root
 from service.engine.glm.model import LinkModel
 from service.engine.glm.notices import aliased_notices, not_converged_notice, separation_notice
 from service.engine.glm.problem import GlmProblem
-from service.engine.glm.solution import Solution
-from service.engine.glm.solver import solve
 from service.engine.glm.spec import FamilySpec
 from service.engine.limits import DEFAULT_LIMITS, Limits
 from service.engine.matrix import Matrix
 from service.engine.model import Model, Problem
+from service.engine.models.gam.estimation import GamEstimate, estimate_gam
 from service.engine.models.gam.report import GamDetails, SmoothSummary, curve, smooth_test
 from service.engine.models.gam.smoothness import (
     LOG_THETA_RANGE,
-    Choice,
     Criterion,
-    Search,
-    expected_root,
 )
-from service.engine.models.gam.terms import SmoothTerm, learn_smooth
+from service.engine.models.gam.terms import SmoothTerm, learn_smooth, spans, with_smooths
 from service.engine.sample import Sample
 from service.engine.table import Table
 
@@ -57,7 +51,7 @@ class GamSpec(FamilySpec):
         if repeated := sorted({label for label in labels if labels.count(label) > 1}):
             detail = f"The formula has {listing(repeated)} more than once. Keep one."
             raise InputError("invalid_smooth", detail, "model.formula")
-        matrix = _with_smooths(glm.matrix, terms, glm.sample.table)
+        matrix = with_smooths(glm.matrix, terms, glm.sample.table)
         if matrix.n_columns >= glm.sample.n_obs:
             detail = (
                 f"The model has {matrix.n_columns} coefficients for {glm.sample.n_obs:g} rows. Lower "
@@ -65,12 +59,6 @@ class GamSpec(FamilySpec):
             )
             raise InputError("too_few_rows", detail, "model.formula")
         return GamProblem(self, glm.sample, replace(glm, matrix=matrix), tuple(terms))
-
-
-def _with_smooths(parametric: Matrix, terms: Sequence[SmoothTerm], table: Table) -> Matrix:
-    for term in terms:
-        parametric = parametric.beside(Matrix.from_dense(term.columns(table)))
-    return parametric
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -81,7 +69,7 @@ class GamModel(LinkModel):
     """Where the search for the smoothing parameters ended, for a refit to start from."""
 
     def matrix(self, table: Table) -> Matrix:
-        return _with_smooths(self.design.matrix(table), self.terms, table)
+        return with_smooths(self.design.matrix(table), self.terms, table)
 
     def describe(self, level: float) -> GamDetails:
         smooths = self.details.smooths
@@ -96,149 +84,96 @@ class GamProblem(Problem):
     """Its matrix has the smooths' columns too."""
     terms: tuple[SmoothTerm, ...]
 
-    def _spans(self) -> Iterator[tuple[SmoothTerm, slice]]:
-        start = len(self.glm.design.names)
-        for term in self.terms:
-            yield term, slice(start, start + term.width)
-            start += term.width
-
-    def _owners(self) -> tuple[IntArray, int]:
-        owners, count = np.full(self.glm.matrix.n_columns, -1), 0
-        for term, span in self._spans():
-            owners[span.start : span.start + term.n_penalised] = count
-            count += term.n_penalised > 0
-        return owners, count
+    @property
+    def names(self) -> tuple[str, ...]:
+        numbered = (f"{term.label}.{at + 1}" for term in self.terms for at in range(term.width))
+        return (*self.glm.design.names, *numbered)
 
     def fit(self, counts: FloatArray | None = None, start: Model | None = None) -> GamModel:
+        position = start.position if isinstance(start, GamModel) else None
         with np.errstate(all="ignore"):
-            return self._fit(counts, start.position if isinstance(start, GamModel) else None)
+            found = estimate_gam(self.glm, self.terms, self.spec.smoothness, counts, position)
+            model = self._model(found, counts)
+            null = {
+                "null_deviance": self.glm.null_deviance(model, counts),
+                "df_null": found.n_obs - self.glm.design.intercept,
+            }
+        return replace(model, statistics=null | model.statistics)
 
-    def _fit(self, counts: FloatArray | None, position: FloatArray | None) -> GamModel:
-        """The penalty settles every shrunk coefficient, so aliasing and separation can arise only
-        in the GLM of the others. That GLM is also the start, and gives a well-conditioned basis."""
-        glm, frequency = self.glm, self.sample.counted(counts)
-        rows = slice(None) if frequency is None else np.flatnonzero(frequency)
-        data = glm.observations(counts=counts).take(rows)
-        owners, count = self._owners()
-        free, shrunk = np.flatnonzero(owners < 0), np.flatnonzero(owners >= 0)
-        straight = solve(data.select(free), control=glm.control)
-        kept = free[straight.kept]
-        basis = weighted_root(data.matrix.select(kept), data.weights)
-        turned = Matrix.from_dense(data.matrix.select(kept).matmul(basis))
-        transform = np.zeros((len(owners), len(kept) + len(shrunk)))
-        transform[kept, : len(kept)] = basis
-        transform[shrunk, len(kept) + np.arange(len(shrunk))] = 1
-        first = turned.transpose_matvec(
-            data.weighted(data.matrix.select(free).matvec(straight.known_coefficients))
+    def _model(self, found: GamEstimate, counts: FloatArray | None) -> GamModel:
+        glm, solution, family = self.glm, found.solution, found.choice.data.family
+        edf = float(found.edf.sum())
+        statistics = {"dispersion": found.dispersion, "edf": edf}
+        if isinstance(family, NegativeBinomial):
+            statistics["theta"] = family.theta
+        offset = () if self.spec.offset is None else (self.spec.offset,)
+        summaries = self._summaries(found, counts)
+        notices = self._notices(found, summaries)
+        return GamModel(
+            spec=self.spec,
+            inputs=tuple(dict.fromkeys(glm.design.terms.columns + offset)),
+            names=self.names,
+            coefficients=solution.coefficients,
+            covariance_root=found.covariance_root,
+            wald_df=found.wald_df,
+            n_obs=found.n_obs,
+            n_parameters=edf + family.estimates_dispersion + self.spec.estimates_theta,
+            df_residual=found.df_residual,
+            deviance=solution.deviance,
+            log_likelihood=glm.log_likelihood(family, solution, self.sample.counted(counts)),
+            converged=solution.converged and all(n.code != "separation" for n in notices),
+            iterations=found.choice.iterations,
+            notices=notices,
+            statistics=statistics,
+            details=GamDetails(summaries),
+            design=glm.design,
+            coding=glm.coding,
+            pearson=solution.pearson,
+            null_space=solution.null_space,
+            terms=self.terms,
+            position=found.choice.position,
         )
-        search = Search(
-            replace(data, matrix=turned.beside(data.matrix.select(shrunk))),
-            np.append(np.full(len(kept), -1), owners[shrunk]),
-            count,
-            self.spec.smoothness,
-            None if glm.weights is None else glm.weights[rows],
-            None if frequency is None else frequency[rows],
-            self.spec.estimates_theta,
+
+    def _summaries(
+        self, found: GamEstimate, counts: FloatArray | None
+    ) -> tuple[SmoothSummary, ...]:
+        known, root, kept = (
+            found.solution.known_coefficients,
+            found.covariance_root,
+            found.solution.kept,
         )
-        choice = search.choose(np.append(first, np.zeros(len(shrunk))), position)
-        null_space = np.zeros((len(owners), len(free) - len(kept)))
-        null_space[free] = straight.null_space.reshape(len(free), -1) if null_space.size else 0
-        infinite = tuple(free[list(straight.infinite)].tolist())
-        return self._model(choice, transform, null_space, infinite, search.n_obs, counts)
-
-    def _model(
-        self,
-        choice: Choice,
-        transform: FloatArray,
-        null_space: FloatArray,
-        infinite: tuple[int, ...],
-        n_obs: float,
-        counts: FloatArray | None,
-    ) -> GamModel:
-        glm, fit, family = self.glm, choice.fit, choice.data.family
-        turned_root = expected_root(choice.data, fit)
-        influence = np.eye(len(turned_root)) - turned_root @ turned_root.T * fit.ridge
-        # Each column of the turned problem belongs to the term of the last column that it mixes.
-        used = np.flatnonzero(transform.any(axis=1))
-        place = len(transform) - 1 - (transform[::-1] != 0).argmax(axis=0)
-        edf, wider_edf = np.zeros((2, len(transform)))
-        edf[place] = influence.diagonal()
-        wider_edf[place] = 2 * influence.diagonal() - (influence * influence.T).sum(axis=1)
-        df_residual = n_obs - edf.sum()
-        dispersion = fit.sums.pearson / df_residual if family.estimates_dispersion else 1.0
-        wald_df = df_residual if family.estimates_dispersion else math.inf
-        coefficients = np.full(len(transform), np.nan)
-        coefficients[used] = transform[used] @ fit.coefficients
-        root = transform @ turned_root * np.sqrt(dispersion)
-        solution = Solution(coefficients, root, fit.sums.deviance, fit.sums.pearson)
-        known = solution.known_coefficients
-
-        data = replace(glm.observations(counts=counts), family=family)
+        data = replace(self.glm.observations(counts=counts), family=found.choice.data.family)
         weights = data.weighted(
             np.nan_to_num(data.row_terms(data.linear_predictor(known)).information)
         )
         summaries = []
-        for term, span in self._spans():
-            own = used[(used >= span.start) & (used < span.stop)]
-            rank = float(wider_edf[span].sum())
-            products = data.matrix.select(own).sandwich(weights)
-            test = smooth_test(known[own], root[own], products, rank, wald_df)
-            variables = tuple(variable.label for variable in term.smooth.variables)
-            shape = curve(term, known[span], root[span])
-            summaries.append(
-                SmoothSummary(term.label, variables, float(edf[span].sum()), rank, *test, shape)
+        for term, span in spans(self.terms, len(self.glm.design.names)):
+            own, rank = (
+                kept[(kept >= span.start) & (kept < span.stop)],
+                float(found.wider_edf[span].sum()),
             )
-
-        names = glm.design.names + tuple(
-            f"{term.label}.{number + 1}" for term in self.terms for number in range(term.width)
-        )
-        statistics = {"dispersion": float(dispersion), "edf": float(edf.sum())}
-        if isinstance(family, NegativeBinomial):
-            statistics["theta"] = family.theta
-        offset = () if self.spec.offset is None else (self.spec.offset,)
-        notices = self._notices(choice, names, coefficients, infinite, summaries)
-        model = GamModel(
-            spec=self.spec,
-            inputs=tuple(dict.fromkeys(glm.design.terms.columns + offset)),
-            names=names,
-            coefficients=coefficients,
-            covariance_root=root,
-            wald_df=float(wald_df),
-            n_obs=n_obs,
-            n_parameters=float(edf.sum()) + family.estimates_dispersion + self.spec.estimates_theta,
-            df_residual=float(df_residual),
-            deviance=fit.sums.deviance,
-            log_likelihood=glm.log_likelihood(family, solution, self.sample.counted(counts)),
-            converged=choice.converged and all(notice.code != "separation" for notice in notices),
-            iterations=choice.iterations,
-            notices=notices,
-            statistics=statistics,
-            details=GamDetails(tuple(summaries)),
-            design=glm.design,
-            coding=glm.coding,
-            pearson=fit.sums.pearson,
-            null_space=null_space,
-            terms=self.terms,
-            position=choice.position,
-        )
-        null = {
-            "null_deviance": glm.null_deviance(model, counts),
-            "df_null": n_obs - glm.design.intercept,
-        }
-        return replace(model, statistics=null | statistics)
+            products = data.matrix.select(own).sandwich(weights)
+            statistic, p_value = smooth_test(known[own], root[own], products, rank, found.wald_df)
+            summary = SmoothSummary(
+                term=term.label,
+                columns=tuple(variable.label for variable in term.smooth.variables),
+                edf=float(found.edf[span].sum()),
+                reference_df=rank,
+                statistic=statistic,
+                p_value=p_value,
+                curve=curve(term, known[span], root[span]),
+            )
+            summaries.append(summary)
+        return tuple(summaries)
 
     def _notices(
-        self,
-        choice: Choice,
-        names: tuple[str, ...],
-        coefficients: FloatArray,
-        infinite: tuple[int, ...],
-        summaries: list[SmoothSummary],
+        self, found: GamEstimate, summaries: Sequence[SmoothSummary]
     ) -> tuple[Notice, ...]:
-        notices = [*aliased_notices(names, coefficients), *self.glm.count_notices]
+        names, choice = self.names, found.choice
+        notices = [*aliased_notices(names, found.solution.coefficients), *self.glm.count_notices]
         data, sums = choice.data, choice.fit.sums
-        if infinite:
-            notices.append(separation_notice([names[index] for index in infinite]))
+        if found.solution.infinite:
+            notices.append(separation_notice([names[index] for index in found.solution.infinite]))
         elif data.means == (0, 1) and sums.deviance < 1e-2 and not (data.response % 1).any():
             notices.append(
                 separation_notice([term.label for term in self.terms], "Lower k in s().")

@@ -51,7 +51,7 @@ class GamDetails(Plain):
 
 def curve(term: SmoothTerm, coefficients: FloatArray, root: FloatArray) -> SmoothCurve:
     dimension = term.ranges.shape[1]
-    axes = np.meshgrid(*np.linspace(*term.ranges, GRID_POINTS[dimension]).T)
+    axes = np.meshgrid(*np.linspace(term.ranges[0], term.ranges[1], GRID_POINTS[dimension]).T)
     grid = np.column_stack([axis.ravel() for axis in axes])
     values = term.basis.evaluate(grid)
     return SmoothCurve(

@@ -9,6 +9,7 @@ from service.engine.arrays import FloatArray
 from service.engine.design import Smooth, ordered_levels
 from service.engine.errors import InputError, RowError, listing, quoted
 from service.engine.limits import Limits
+from service.engine.matrix import Matrix
 from service.engine.models.gam.bases import (
     SmoothBasis,
     cubic_regression,
@@ -58,6 +59,19 @@ class SmoothTerm(Plain):
         return np.asarray(values * own[:, None])
 
 
+def with_smooths(parametric: Matrix, terms: Sequence[SmoothTerm], table: Table) -> Matrix:
+    for term in terms:
+        parametric = parametric.beside(Matrix.from_dense(term.columns(table)))
+    return parametric
+
+
+def spans(terms: Sequence[SmoothTerm], start: int) -> Iterator[tuple[SmoothTerm, slice]]:
+    """Each term with its columns, which follow `start` parametric ones."""
+    for term in terms:
+        yield term, slice(start, start + term.width)
+        start += term.width
+
+
 def learn_smooth(
     smooth: Smooth,
     sample: Sample,
@@ -68,7 +82,8 @@ def learn_smooth(
     """The term, or one for each level of a `by` factor, within `room` more columns."""
     kind, size, fixed = _options(smooth)
     points, by = _points(smooth, sample.table), smooth.evaluate_by(sample.table)
-    label, by_levels = smooth.label, ()
+    label = smooth.label
+    by_levels: tuple[str, ...] = ()
     if smooth.by is not None and by is not None:
         label += f":{smooth.by.label}"
         if isinstance(by, Categorical):
