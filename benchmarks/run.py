@@ -5,7 +5,7 @@ import os
 import platform
 from importlib.metadata import version
 
-from benchmarks.speed import fits, growth, refits, requests
+from benchmarks.speed import fits, growth, models, refits, requests
 from service.engine import kernel
 
 BENCHMARKS = {
@@ -21,6 +21,8 @@ BENCHMARKS = {
     "scaling": growth.scaling,
     "workers": refits.workers,
     "start": requests.start,
+    "models": models.types,
+    "lasso": models.lasso,
 }
 VERDICTS = {True: "yes", False: "**no**", None: ""}
 

@@ -72,6 +72,7 @@ def run(request: PredictRequest, context: Context) -> PredictResult:
                     f"'new_data' has no column {quoted(weights)}, so each weight is taken as 1."
                 )
                 notices += (Notice("unit_weights", message),)
+    context.limits.require_memory(96.0 * table.n_rows * max(1, len(model.outputs)), "Predicting")
     options = PredictOptions(request.scale, request.interval, request.level)
     prediction = predict_rows(model, table, options)
     result = PredictResult(

@@ -120,8 +120,9 @@ class LinkModel(Model):
         tiny = 5e-324
         low = np.where(eta > 0, np.maximum(low, tiny), low)
         high = np.where(eta < 0, np.minimum(high, -tiny), high)
-        ends = np.array([link.inverse(low), link.inverse(high)])
-        ends = np.where(np.abs(ends) > 1e160, ends * np.inf, ends)
+        with np.errstate(all="ignore"):
+            ends = np.array([link.inverse(low), link.inverse(high)])
+            ends = np.where(np.abs(ends) > 1e160, ends * np.inf, ends)
         return ends.min(axis=0), ends.max(axis=0)
 
     def _range_notices(self, table: Table, means: FloatArray) -> tuple[Notice, ...]:
