@@ -51,10 +51,12 @@ class Axis:
             pixels // (50 if channel == "y" else 80 if largest < 1e4 else 110),
         )
         axis: Spec = {"title": title, "format": style, "tickCount": ticks, "labelOverlap": "greedy"}
+        if style == "~e":
+            axis["labelExpr"] = "datum.value === 0 ? '0' : datum.label"
         scale: Spec = {"type": "log"} if self.log else {"zero": False}
         scale |= {"nice": False, "padding": 0 if self.domain else 10}
         if self.domain:
-            scale["domain"] = list(self.domain)
+            scale["domain"] = [float(end) for end in self.domain]
         if self.log and sizes:
             places = _log_ticks(min(sizes), largest, ticks)
             axis |= {"format": "~g", "values": places, "tickCount": 10 * len(places)}
@@ -74,8 +76,9 @@ class Axis:
 def _log_ticks(low: float, high: float, most: int) -> list[float]:
     first, last = math.floor(math.log10(low)), math.ceil(math.log10(high))
     ticks = []
-    fine = [np.arange(10, 100, step) / 10 for step in (1, 2, 5, 10)] if high < 3 * low else []
-    for steps in (*fine, (1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1,)):
+    fine = [[tenths / 10 for tenths in range(10, 100, step)] for step in (1, 2, 5, 10)]
+    coarse: list[list[float]] = [[1, 1.5, 2, 3, 5, 7], [1, 2, 5], [1]]
+    for steps in fine + coarse if high < 3 * low else coarse:
         ticks = [float(f"{step}e{power}") for power in range(first, last + 1) for step in steps]
         ticks = [tick for tick in ticks if low / 1.02 <= tick <= high * 1.02]
         if len(ticks) <= most:
@@ -107,8 +110,9 @@ class Panel:
     layers: list[tuple[Spec, dict[str, list[Any]]]] = field(default_factory=list)
 
     def add(self, mark: str | Spec, style: str, **columns: Any) -> None:
-        """A layer. Its columns are named for their channels: `x x2 y y2 text`, `group` for the
-        colour, `weight` for the size and `series` to tell lines apart. Others are only data."""
+        """A layer. Its columns are named for their channels: `x x2 y y2 text`, `group` or `shade`
+        for the colour, `weight` for the size and `series` to tell lines apart. Others are only data.
+        """
         cells = {name: _cells(values) for name, values in columns.items() if values is not None}
         if all(cells.values()):
             shape = {"type": mark} if isinstance(mark, str) else mark
@@ -129,13 +133,22 @@ class Panel:
                 "field": "weight",
                 "type": "quantitative",
                 "legend": None,
-                "scale": {"range": [14, 220], "zero": True},
+                "scale": {"range": [6, min(150, width // 4)], "zero": True},
             },
         }
         layers = [self._layer(mark, cells, channels) for mark, cells in self.layers]
         return {"width": width, "height": height, "layer": layers}
 
     def _colour(self, width: int) -> Spec:
+        if any("shade" in cells for _, cells in self.layers):
+            ramp = {"title": self.legend and shortened(self.legend), "gradientThickness": 8}
+            ramp["gradientLength"] = min(200, width - 60)
+            return {
+                "field": "shade",
+                "type": "quantitative",
+                "scale": {"domainMid": 0},
+                "legend": ramp,
+            }
         widest = LETTER_PIXELS * max(map(columns_wide, self.groups), default=0) + 30
         legend = {
             "title": self.legend and shortened(self.legend),
@@ -187,7 +200,8 @@ class Figure:
         across = math.ceil(len(self.panels) / math.ceil(len(self.panels) / across))
         inner = (width - 24 - 22 * (across - 1)) // across - 52
         panels = [panel.spec(inner, height or min(170, inner * 2 // 3)) for panel in self.panels]
-        return {"columns": across, "concat": panels}
+        own = {"color": "independent"}
+        return {"columns": across, "concat": panels, "resolve": {"scale": own, "legend": own}}
 
 
 def usual_height(width: int) -> int:

@@ -16,13 +16,14 @@ from service.plots import (
     resampled,
     residuals,
     selection,
+    smooths,
 )
 from service.plots.canvas import Spec
 from service.plots.declaration import Chart, ChartOptions
 from service.plots.source import Source
 
 _MODULES = (
-    *(coefficients, fitted, classification, residuals, normality, profiles),
+    *(coefficients, fitted, smooths, classification, residuals, normality, profiles),
     *(resampled, selection, correspondence),
 )
 CHARTS: dict[str, Chart] = {chart.name: chart for module in _MODULES for chart in module.CHARTS}

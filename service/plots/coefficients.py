@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from service.engine.arrays import BoolArray, FloatArray
+from service.engine.errors import listing
 from service.plots.canvas import Axis, Figure, Panel, floats
 from service.plots.declaration import Chart, ChartOptions
-from service.plots.source import Source, refuse
-from service.plots.text import distinct_labels, number, percent
+from service.plots.source import Result, Source, refuse
+from service.plots.text import distinct_labels, number, percent, shortened
 from service.plots.thinning import largest
 
 _TABLES = {
@@ -36,6 +37,7 @@ class _Estimates(NamedTuple):
 
 def _table(source: Source, options: ChartOptions) -> _Estimates:
     job, level = source.job, source.level
+    result: Result
     if job is not None and job.analysis in _TABLES:
         name, result, ratios = job.analysis, job.result, bool(job.request.get("exponentiate"))
     else:
@@ -61,6 +63,8 @@ def _check(source: Source, _options: ChartOptions) -> float:
         found, seconds = bool(job.result[_TABLES[job.analysis]]), 0.0
     else:
         found, seconds = bool(source.context.model.names), source.context.problem.seconds()
+        if source.basis_terms and not any(map(source.is_slope, source.context.model.names)):
+            raise refuse("All of this model's terms are smooth; see 'smooths'.")
     if not found:
         raise refuse("This model has no coefficients.")
     return seconds
@@ -71,10 +75,11 @@ def _column(rows: Sequence[Mapping[str, Any]], name: str) -> FloatArray:
 
 
 def _shown_rows(
-    table: _Estimates, most: int, infinite: set[str]
+    source: Source, table: _Estimates, most: int
 ) -> tuple[list[Mapping[str, Any]], list[str]]:
-    rows = [row for row in table.rows if not row["term"].endswith("(Intercept)")]
-    notes = ["The intercept is not shown."] if 0 < len(rows) < len(table.rows) else []
+    rows = [row for row in table.rows if source.is_slope(row["term"])]
+    hidden = [row["term"] for row in table.rows if not source.is_slope(row["term"])] if rows else []
+    notes = [f"Not shown: {listing([shortened(term, 20) for term in hidden], 3)}."] if hidden else []
     rows = rows or list(table.rows)
     if len(rows) <= most:
         return rows, notes
@@ -83,6 +88,7 @@ def _shown_rows(
     scale = np.log if table.ratios else floats
     centre, low, high = (scale(_column(rows, key)) for key in ("estimate", "conf_low", "conf_high"))
     strength = np.abs(centre) / (high - low) if np.isfinite(high - low).any() else np.abs(centre)
+    infinite = source.warned_terms("separation")
     strength[[row["term"] in infinite for row in rows]] = np.inf
     top = np.sort(largest(np.nan_to_num(strength, nan=-1.0), most))
     notes.append(f"The {most} of {len(rows):,} terms with the clearest effects.")
@@ -91,7 +97,7 @@ def _shown_rows(
 
 def _draw(source: Source, options: ChartOptions) -> Figure:
     table, infinite = _table(source, options), source.warned_terms("separation")
-    rows, notes = _shown_rows(table, options.max_terms or 40, infinite)
+    rows, notes = _shown_rows(source, table, options.max_terms or 40)
     wide = options.width >= _WITH_NUMBERS_FROM
     names = [_name(row) for row in rows]
     labels = np.array(distinct_labels(names, options.width // (18 if wide else 16)), dtype=object)
@@ -100,7 +106,7 @@ def _draw(source: Source, options: ChartOptions) -> Figure:
 
     def drawable(values: FloatArray) -> BoolArray:
         if table.ratios:
-            return (values > 1 / _RATIO_BOUND) & (values < _RATIO_BOUND) & ~separated
+            return np.asarray((values > 1 / _RATIO_BOUND) & (values < _RATIO_BOUND) & ~separated)
         return np.asarray(np.isfinite(values) & ~separated)
 
     known = drawable(centre)

@@ -1,7 +1,7 @@
 """The fitted curve along one column, with its band, over the data."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -31,6 +31,8 @@ class _Slice:
     source: Source
     column: str
     by: str | None
+    strict: bool = True
+    """Whether a prediction that depends on an aliased coefficient is left out."""
 
     @cached_property
     def levels(self) -> tuple[str, ...]:
@@ -80,7 +82,8 @@ class _Slice:
 
     def _predict(self, table: Table) -> Prediction:
         options = PredictOptions(level=self.source.level)
-        return predict_rows(self.source.context.wald_model, table, options)
+        model = self.source.context.wald_model
+        return predict_rows(model, table, options) if self.strict else model.predict(table, options)
 
     def curves(self) -> tuple[Sequence[str], FloatArray]:
         """Their names, and for each of them the fit and its two limits."""
@@ -144,9 +147,11 @@ def _add_data(panel: Panel, view: _Slice) -> list[str]:
     across = [panel.x.labels[int(at)] for at in x[shown]] if view.levels else x[shown]
     groups = view.by and [panel.groups[int(at)] for at in _positions(source, view.by)[shown]]
     style, rows = "crowd" if len(shown) > 250 else "points", sample.table.row_numbers[shown]
+    if panel.groups and not view.by:
+        style = "specks"  # the colours stand for the curves alone
     panel.add("circle", style, x=across, y=y[shown], row=rows, weight=sizes, group=groups)
     sized = "" if sizes is None else "Larger points stand for more observations."
-    return [sized, *([] if view.levels else left_out(x, y, shown))]
+    return ["The points are not adjusted to that." if view.held else "", sized, *([] if view.levels else left_out(x, y, shown))]
 
 
 def _positions(source: Source, name: str) -> FloatArray:
@@ -172,7 +177,7 @@ def _add_curves(panel: Panel, view: _Slice, curves: FloatArray) -> None:
         group = [panel.groups[index]] * len(x) if panel.groups else None
         low, high = np.clip(low, *window), np.clip(high, *window)
         if view.levels:
-            beside = {"xOffset": 10 + 7 * index}
+            beside = {"xOffset": (index + 1.4) * min(7, 120 / len(x) / (len(curves) + 1))}
             line, dot = ("interval", "estimate") if group else ("trend", "flagged")
             panel.add({"type": "rule", **beside}, line, x=x, y=low, y2=high, group=group)
             panel.add({"type": "circle", **beside}, dot, x=x, y=fit, group=group)
@@ -184,25 +189,31 @@ def _add_curves(panel: Panel, view: _Slice, curves: FloatArray) -> None:
 def _vertical_title(source: Source) -> str:
     if source.assessment.kind == "number":
         return source.response_label
-    return f"Probability of {source.response_label}" + (f" = {source.event}" if source.event else "")
+    return f"Probability of {source.response_label}" + (
+        f" = {source.event}" if source.event else ""
+    )
 
 
 def _held_note(held: dict[str, Value]) -> str:
     if len(held) > 4:
         return f"The other {len(held):,} columns are held at their median or commonest level."
     values = [f"{shortened(name, 24)} = {_plain(value)}" for name, value in held.items()]
-    return f"The fit is for {listing(values)}; the data are not adjusted." if held else ""
+    return f"The fit is for {listing(values)}." if held else ""
 
 
 def _plain(value: Value) -> str:
-    return shortened(value, 20) if isinstance(value, str) else f"{value:.10g}"
+    if isinstance(value, str):
+        return shortened(value, 20)
+    return f"{value:.0f}" if 1e4 <= abs(value) < 1e15 else f"{value:.4g}".replace("-", "−")
 
 
 def _draw(source: Source, options: ChartOptions) -> Figure:
     view = _slice(source, options)
     names, curves = view.curves()
-    if not np.isfinite(curves[:, 0]).any():
-        raise refuse("Aliased terms leave the fit undetermined along this column.")
+    # Holding a column while its duplicate moves describes rows that the data cannot have.
+    if np.isfinite(curves[:, 0]).sum(axis=1).max() < 2:
+        view = replace(view, strict=False)
+        names, curves = view.curves()
     panel = Panel(
         Axis(view.column, labels=distinct_labels(view.levels[:_MOST_LEVELS], 18)),
         Axis(_vertical_title(source)),
@@ -211,6 +222,8 @@ def _draw(source: Source, options: ChartOptions) -> Figure:
     )
     notes = _add_data(panel, view)
     _add_curves(panel, view, curves)
+    if not view.strict:
+        notes.append("Aliased terms count as zero.")
     if len(view.levels) > _MOST_LEVELS:
         notes.append(f"The first {_MOST_LEVELS} of {len(view.levels):,} levels.")
     if len(outputs := source.context.model.outputs) > MOST_SERIES:

@@ -132,6 +132,10 @@ def _half_normal(source: Source, _options: ChartOptions) -> Figure:
 def _check_half_normal(source: Source, options: ChartOptions) -> float:
     if "envelope" not in source.stored:
         check_standardized(source, options)
+        if not source.context.model.trustworthy:
+            raise refuse(
+                "The fit is separated or did not converge, so it cannot be simulated from."
+            )
     return source.check("envelope", **_ENVELOPE)
 
 

@@ -41,7 +41,7 @@ def _profile(source: Source, options: ChartOptions) -> Figure:
     for term in terms:
         curve = profile_curve(problem, model, model.names.index(term), source.level, _POINTS)
         near = curve.statistics <= 4 * curve.cutoff
-        panel = Panel(Axis(term), Axis("LR statistic"))
+        panel = Panel(Axis(f"Coefficient of {term}"), Axis("LR statistic"))
         panel.add("rule", "reference", y=[curve.cutoff])
         panel.add(_SMOOTH, "curve", x=curve.values[near], y=curve.statistics[near])
         limits = [end for end in (curve.conf_low, curve.conf_high) if np.isfinite(end)]

@@ -83,7 +83,12 @@ def _folds(source: Source, _options: ChartOptions) -> Figure:
                 model["metrics"].get(key),
             )
             shown = thin(np.arange(len(y), dtype=np.float64), y)
-            panel.add("circle", "estimate" if len(y) <= 30 else "points", x=[name] * len(shown) if several else shown, y=y[shown])
+            panel.add(
+                "circle",
+                "estimate" if len(y) <= 30 else "points",
+                x=[name] * len(shown) if several else shown,
+                y=y[shown],
+            )
             if several:
                 panel.add(
                     {"type": "tick", "size": 24, "thickness": 3}, "trend", x=[name], y=[pooled]

@@ -154,29 +154,31 @@ def _cooks_distance(source: Source, _options: ChartOptions) -> Figure:
     return Figure("Cook's distance", [panel], notes)
 
 
-def _main_effects(problem: GlmProblem) -> dict[str, str]:
+def _main_effects(source: Source) -> dict[str, str]:
     """The column of each term that is in no interaction, and so has an effect of its own."""
-    terms = problem.design.terms.terms
+    problem, model = source.context.glm("A partial residual")
+    terms, aliased = problem.design.terms.terms, np.isnan(model.coefficients)
     mixed = {name for term in terms if len(term.variables) > 1 for name in term.columns}
     return {
         term.label: term.columns[0]
-        for term in terms
-        if len(term.columns) == 1 and term.columns[0] not in mixed
+        for index, term in enumerate(terms)
+        if len(term.columns) == 1
+        and term.columns[0] not in mixed
+        and not aliased[problem.design.term_columns(index)].all()
     }
 
 
 def _check_partial(source: Source, options: ChartOptions) -> float:
-    problem = source.context.glm_problem("A partial residual")
-    if not _main_effects(problem):
+    if not _main_effects(source):
         raise refuse("It needs a term of one column that is in no interaction.")
-    terms = chosen_panels([*_main_effects(problem)], options)[0]
+    terms = chosen_panels([*_main_effects(source)], options)[0]
     return source.check("residuals", kinds=_PARTIAL_KINDS) + 2e-7 * len(terms) * len(
         row_numbers(source)
     )
 
 
 def _partial(source: Source, options: ChartOptions) -> Figure:
-    columns = _main_effects(source.context.glm_problem("A partial residual"))
+    columns = _main_effects(source)
     terms, more = chosen_panels([*columns], options)
     found = source.run("residuals", kinds=_PARTIAL_KINDS)["residuals"]
     panels, notes = [], [more]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ Result = Mapping[str, Any]
 _FIT_FIELDS = ("data", "dataset_id", "model", "model_id", "types", "covariance", "cluster")
 # These describe a fit, so their jobs have the model's charts. Any other job has only its own.
 _ABOUT_THE_FIT = ("fit", "residuals", "diagnostics", "goodness-of-fit")
+_MOST_REFIT_SECONDS = 20
+_STORE_IT = "Store the model (POST /v1/models), and ask for it there."
 _EVENT_ODDS_TYPES = ("multinomial", "conditional_logit")
 
 
@@ -59,12 +62,12 @@ class Source:
     def context(self) -> Context:
         if self._fit is None:
             assert self.job is not None
-            raise refuse(
-                f"A job of '{self.job.analysis}' does not have this chart. Store the model "
-                "(POST /v1/models), and ask for it there."
-            )
+            raise refuse(f"A job of '{self.job.analysis}' does not have this chart. {_STORE_IT}")
         request = validate(analyses()["fit"], {**self._fit, "level": self.level})
-        return Context(request, self._environment)
+        context = Context(request, self._environment)
+        if context.saved is None and context.problem.seconds() > _MOST_REFIT_SECONDS:
+            raise refuse(f"A job keeps no model, and this one is slow to fit again. {_STORE_IT}")
+        return context
 
     def job_result(self, *names: str) -> tuple[str, Result]:
         """The first of these analyses that the job ran, for a chart that only a job has."""
@@ -125,26 +128,50 @@ class Source:
         response = formula_of(self.context.problem, self.context.limits).response
         return response.labels[0].strip("`")
 
+    @cached_property
+    def basis_terms(self) -> frozenset[str]:
+        """The coefficients of smooths, which mean nothing one by one."""
+        model = self.context.model
+        starts = tuple(f"{smooth.term}." for smooth in getattr(model.details, "smooths", ()))
+        return frozenset(name for name in model.names if name.startswith(starts))
+
+    @cached_property
+    def cut_points(self) -> frozenset[str]:
+        """The intercepts between ordered classes."""
+        return frozenset(map("|".join, pairwise(self.context.model.outputs)))
+
+    def is_slope(self, term: str) -> bool:
+        if term.endswith("(Intercept)"):
+            return False
+        return not self._has_model or not (term in self.basis_terms or term in self.cut_points)
+
+    @cached_property
+    def _has_model(self) -> bool:
+        """A job outlives the stored model or dataset that it named."""
+        try:
+            return self.context.model is not None
+        except InputError:
+            return False
+
     @property
     def event(self) -> str | None:
         """The level whose probability is modelled, if the response is two labels."""
-        levels = getattr(getattr(self.context.model, "coding", None), "levels", ())
+        levels: tuple[str, ...] = getattr(getattr(self.context.model, "coding", None), "levels", ())
         return levels[1] if len(levels) == 2 and not self.context.model.outputs else None
 
     @property
     def ratio_name(self) -> str | None:
         """What an exponentiated coefficient is called, where the link gives it a meaning."""
-        if self._fit is None:
+        if not self._has_model:
             return None
-        try:
-            spec = self.context.spec
-        except InputError:  # a job outlives the stored model that it named
-            return None
+        spec = self.context.spec
         if hasattr(spec, "dispersion_formula") or spec.formula_parts > 1:
             return None
         link = getattr(getattr(spec, "link_function", None), "name", getattr(spec, "link", None))
         if link == "logit" or spec.type in _EVENT_ODDS_TYPES:
             return "Odds ratio"
+        if spec.type == "nb1":
+            return "Rate ratio"
         if link != "log":
             return None
         family = getattr(spec, "family", "")

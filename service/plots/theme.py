@@ -43,7 +43,7 @@ def config(theme: Theme) -> dict[str, Any]:
         "padding": 12,
         "view": {"stroke": None},
         "concat": {"spacing": 22},
-        "range": {"category": list(series)},
+        "range": {"category": list(series), "diverging": [data, paper, accent]},
         "title": {
             "anchor": "start",
             "frame": "bounds",
@@ -77,6 +77,8 @@ def config(theme: Theme) -> dict[str, Any]:
             "curve": {"color": data, "strokeWidth": 2.2, "strokeJoin": "round"},
             "interval": {"color": data, "strokeWidth": 1.8},
             "trend": {"color": accent, "strokeWidth": 2, "strokeJoin": "round"},
+            "surface": {"opacity": 1},
+            "specks": {"color": ink, "opacity": 0.4, "size": 11},
             "faint": {"color": muted, "strokeWidth": 1, "opacity": 0.45},
             "band": {"color": data, "opacity": 0.16},
             "bars": {"color": data, "opacity": 0.6},

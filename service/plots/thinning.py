@@ -58,7 +58,7 @@ def thin(x: FloatArray, y: FloatArray, priority: FloatArray | None = None) -> In
     sample = np.random.default_rng(0).choice(len(x), _SAMPLED, replace=False)
     rankings = [x, -x, y, -y, *([] if priority is None else [priority[finite]])]
     kept = [in_cell[in_cell >= 0], sample, *(largest(values, _EXTREMES) for values in rankings)]
-    return finite[np.unique(np.concatenate(kept))]
+    return np.asarray(finite[np.unique(np.concatenate(kept))])
 
 
 def scatter(

@@ -98,7 +98,13 @@ def _pictures(source: Source, findings: Findings) -> Iterator[_Picture]:
             continue
         content = base64.b64encode(render(spec, "svg")).decode()
         address = f"data:image/svg+xml;base64,{content}"
-        yield _Picture(address, spec["description"], chart.description, chart.name in _WIDE, chart.name in _FIRST)
+        yield _Picture(
+            address,
+            spec["description"],
+            chart.description,
+            chart.name in _WIDE,
+            chart.name in _FIRST,
+        )
 
 
 def report(source: Source, model_id: str, created_at: str, most_seconds: float) -> str:
@@ -110,7 +116,10 @@ def report(source: Source, model_id: str, created_at: str, most_seconds: float) 
         policy=policy(),
         style=_style(),
         formula=printable(spec.formula),
-        settings=[*_settings(spec), *([("Event", printable(source.event))] if source.event else [])],
+        settings=[
+            *_settings(spec),
+            *([("Event", printable(source.event))] if source.event else []),
+        ],
         trustworthy=source.context.model.trustworthy,
         warnings=[printable(warning["message"]) for warning in source.warnings],
         sections=parts,

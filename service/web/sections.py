@@ -77,8 +77,9 @@ def _without_matrix(result: Mapping[str, Any]) -> Json:
 
 def sections(findings: Findings) -> Iterator[Section]:
     fit = findings.of("fit", "The fit")
-    if fit["coefficients"]:
-        yield Section("Coefficients", list(_coefficients(findings, fit["coefficients"])))
+    basis = findings.source.basis_terms
+    if rows := [row for row in fit["coefficients"] if row["term"] not in basis]:
+        yield Section("Coefficients", list(_coefficients(findings, rows)))
     progress = fit["convergence"] if fit["convergence"]["iterations"] else {}
     yield Section("Summary of the fit", facts=facts({**fit["summary"], **progress}))
     if details := list(of_any("", fit.get("details"))):
@@ -97,7 +98,11 @@ def _caveats(result: Json) -> list[str]:
     """`sparse_data` explains why a test has no p-value, and such a test is not shown."""
     found = result.get("warnings", ())
     silent = (result.get("deviance") or {"p_value": 0})["p_value"] is None
-    return [printable(item["message"]) for item in found if not (silent and item["code"] == "sparse_data")]
+    return [
+        printable(item["message"])
+        for item in found
+        if not (silent and item["code"] == "sparse_data")
+    ]
 
 
 def _coefficients(findings: Findings, rows: list[Json]) -> Iterator[Table]:
@@ -118,7 +123,7 @@ def _coefficients(findings: Findings, rows: list[Json]) -> Iterator[Table]:
     )
     if source.ratio_name:
         ratios = findings.of("fit", "The ratios", exponentiate=True)["coefficients"]
-        if slopes := [row for row in ratios if not row["term"].endswith("(Intercept)")]:
+        if slopes := [row for row in ratios if source.is_slope(row["term"])]:
             headings = {"term": "", "estimate": source.ratio_name, **limits}
             yield of_records("Exponentiated", _in_words(slopes, words), headings)
 

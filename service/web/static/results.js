@@ -27,18 +27,21 @@ const usual = (keys) => Object.fromEntries(keys.split(" ").map((key) => [key, ""
 const isPlainGlm = ({ type = "glm", penalty }) => type === "glm" && !penalty;
 
 function ratioName({ type = "glm", family = "", link }) {
-  if (!["glm", "multinomial", "ordinal"].includes(type)) return null;
+  if (!["glm", "gam", "multinomial", "ordinal"].includes(type)) return null;
   const counts = /poisson|negative_binomial/.test(family);
-  const logistic = type !== "glm" || (family.endsWith("binomial") && !counts);
+  const logistic = ["multinomial", "ordinal"].includes(type) || (family.endsWith("binomial") && !counts);
   const used = link ?? (counts ? "log" : logistic && "logit");
   return used === "logit" ? "Odds ratio" : used === "log" && (counts ? "Rate ratio" : "Ratio");
 }
 
 function coefficients(fit, model) {
-  if (!fit.coefficients.length) return null;
+  // The coefficients of a smooth mean nothing one by one.
+  const isBasis = ({ term }) => fit.details?.smooths?.some((item) => term.startsWith(`${item.term}.`));
+  const shown = fit.coefficients.filter((row) => !isBasis(row));
+  if (!shown.length) return null;
   const infinite = fit.warnings.flatMap(({ code, terms }) => (code === "separation" && terms) || []);
   const ratio = ratioName(model);
-  const rows = fit.coefficients.map((row) => {
+  const rows = shown.map((row) => {
     // The numbers of an infinite estimate are only where the iteration happened to stop.
     if (infinite.includes(row.term)) return { term: row.term, estimate: "infinite" };
     if (row.estimate === null) return { term: row.term, estimate: "not estimable" };
@@ -48,6 +51,11 @@ function coefficients(fit, model) {
   });
   const columns = { ...usual("term estimate std_error conf_low conf_high statistic p_value"), ratio };
   return section("Coefficients", table("Coefficients", rows, columns));
+}
+
+function smoothTerms({ details }) {
+  if (!details?.smooths?.length) return null;
+  return section("Smooth terms", table("Smooth terms", details.smooths, usual("term edf statistic p_value")));
 }
 
 async function devianceTable(fit, model) {
@@ -122,6 +130,7 @@ export function showResults(fit, { model }, dataset) {
     byId("overview"),
     facts(Object.fromEntries(numbers)),
     coefficients(fit, model),
+    smoothTerms(fit),
     later("the charts", someCharts(true)),
     later("the deviance table", devianceTable(fit, model)),
   );
