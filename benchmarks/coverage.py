@@ -68,7 +68,7 @@ INTERVALS: dict[str, dict[str, str] | None] = {
 
 
 def covers(scenario: Scenario, body: Columns, options: dict[str, str] | None, seed: int) -> float:
-    """NaN where the interval does not apply. A missing limit is a miss."""
+    """NaN where the request is refused, which empties its cell. A missing limit is a miss."""
     if options is None:
         row = Call(analyses()["fit"], body).run()["coefficients"][-1]
     else:
