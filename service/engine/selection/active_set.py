@@ -1,7 +1,7 @@
 """Minimising a quadratic plus an elastic-net penalty, by Newton steps on the nonzero coefficients.
 
 While no sign changes the objective is a smooth quadratic, so one Cholesky solve reaches its
-minimum. Unlike coordinate descent this needs no loop over columns, and correlation does not slow it.
+minimum. Unlike coordinate descent it has no loop over columns, and correlation does not slow it.
 """
 
 from dataclasses import dataclass
@@ -59,7 +59,8 @@ class Gram:
         return _solve(self.matrix[active][:, active], added, right)
 
     def eigenvalues(self, active: IntArray, scale: FloatArray) -> FloatArray:
-        return np.linalg.eigvalsh(self.matrix[active][:, active] * scale * scale[:, None])
+        block = self.matrix[active][:, active] * scale * scale[:, None]
+        return np.asarray(np.linalg.eigvalsh(block), dtype=np.float64)
 
 
 @dataclass(frozen=True, eq=False)

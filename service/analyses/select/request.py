@@ -1,0 +1,53 @@
+"""The request of `select`."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from service.analyses.core.requests import ModelRequest, Seed
+from service.engine.selection.stepwise import Criterion, Direction
+
+MOST_STRENGTHS = 1000
+Labels = Annotated[list[str], Field(max_length=5000)]
+Strengths = Annotated[
+    list[Annotated[float, Field(gt=0)]], Field(min_length=1, max_length=MOST_STRENGTHS)
+]
+
+OPTIONS = {
+    "stepwise": ("direction", "criterion", "keep", "start", "max_steps"),
+    "path": (
+        *("lambdas", "n_lambdas", "lambda_min_ratio", "rule"),
+        *("folds", "fold_column", "group", "seed"),
+    ),
+}
+
+
+class SelectRequest(ModelRequest):
+    method: Literal["stepwise", "path"] | None = None
+    """By default `path` for a model with a `penalty`, and otherwise `stepwise`."""
+    direction: Direction | None = None
+    """For `stepwise`: whether terms are dropped, added or, by default, both."""
+    criterion: Criterion | None = None
+    """For `stepwise`: `aic` by default."""
+    keep: Labels | None = None
+    """For `stepwise`: terms of the formula that every model has, with the terms they contain."""
+    start: Labels | None = None
+    """For `stepwise`: the first model's terms, beside `keep`. Default: all; none for `forward`."""
+    max_steps: Annotated[int, Field(ge=1, le=10_000)] | None = None
+    """For `stepwise`: 1000 by default."""
+    lambdas: Strengths | None = None
+    """For `path`: the strengths to fit, in place of the default sequence."""
+    n_lambdas: Annotated[int, Field(ge=2, le=MOST_STRENGTHS)] | None = None
+    """For `path`: the length of the default sequence, unless it levels off; 100 by default."""
+    lambda_min_ratio: Annotated[float, Field(ge=1e-10, lt=1)] | None = None
+    """For `path`: its last strength over its first; 0.0001, or 0.01 if columns outnumber rows."""
+    rule: Literal["1se", "min"] | None = None
+    """For `path`: choose `lambda_1se` (the default) or `lambda_min`."""
+    folds: Annotated[int, Field(ge=2, le=10**9)] | None = None
+    """For `path`: 10 by default, or as many as there are observations or groups."""
+    fold_column: str | None = None
+    """For `path`: a column that gives each row's fold."""
+    group: str | None = None
+    """For `path`: a column whose groups of rows are held out whole."""
+    seed: Seed | None = None
+    """For `path`: drawn, and reported, if left out."""
