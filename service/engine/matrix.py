@@ -18,6 +18,7 @@ SMALL_CELLS = 2**17
 BLOCK_CELLS = 2**17
 """Cells in a block of rows: about what the processor's cache holds."""
 MAX_SPANS = 8
+_ONE = np.ones(1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,12 @@ Part = FloatArray | Indicators
 
 def ones(n_rows: int) -> FloatArray:
     """A read-only column of ones that takes no memory."""
-    return np.broadcast_to(np.float64(1), n_rows)
+    return _repeated(_ONE, n_rows)
+
+
+def _repeated(values: FloatArray, count: int) -> FloatArray:
+    """The first value, `count` times over; `np.broadcast_to` does the same ten times more slowly."""
+    return np.ndarray(count, np.float64, np.float64(values[0]).tobytes(), strides=(0,))
 
 
 class Matrix:
@@ -91,6 +97,12 @@ class Matrix:
             else np.asarray(part, dtype=np.float64)
             for part in self.parts
         )
+
+    @property
+    def has_intercept(self) -> bool:
+        """Whether the first column is `ones`."""
+        first = self.parts[0] if self.parts and self.n_rows else None
+        return isinstance(first, np.ndarray) and first.strides == (0,) and bool(first[0] == 1)
 
     @property
     def has_kernel_products(self) -> bool:
@@ -135,12 +147,15 @@ class Matrix:
     def take(self, rows: IntArray | slice) -> "Matrix":
         """The matrix of these rows; a slice copies nothing."""
         count = len(range(self.n_rows)[rows]) if isinstance(rows, slice) else len(rows)
+
+        def taken(part: Part) -> Part:
+            if isinstance(part, Indicators):
+                return part.take(rows)
+            return _repeated(part, count) if part.strides == (0,) and count else part[rows]
+
         return Matrix(
             count,
-            [
-                part.take(rows) if isinstance(part, Indicators) else part[rows]
-                for part in self.parts
-            ],
+            [taken(part) for part in self.parts],
         )
 
     def select(self, columns: IntArray | Sequence[int]) -> "Matrix":

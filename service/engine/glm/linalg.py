@@ -31,13 +31,16 @@ def cholesky_root(gram: FloatArray, limit: float) -> FloatArray | None:
     if not (diagonal.min() > 1e-280 and diagonal.max() < 1e280):
         return None
     scale = 1 / np.sqrt(diagonal)
-    factor, failed = lapack.dpotrf((gram * scale * scale[:, None]).T, overwrite_a=True)
+    scaled = gram * scale
+    scaled *= scale[:, None]
+    factor, failed = lapack.dpotrf(scaled.T, overwrite_a=True)
     if failed:
         return None
     inverse, _ = lapack.dtrtri(factor, overwrite_c=True)
     if not np.einsum("ij,ij->i", inverse, inverse).max() <= limit:
         return None
-    return np.asarray(inverse * scale[:, None])
+    inverse *= scale[:, None]
+    return np.asarray(inverse)
 
 
 def triangle(matrix: Matrix, weights: FloatArray | None) -> FloatArray:

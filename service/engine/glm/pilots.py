@@ -42,7 +42,7 @@ def gradient_estimate(data: Observations, tolerance: float) -> FloatArray | None
         return None
     level = data.link.apply(np.array([data.central_mean]))[0]
     coefficients = np.zeros(data.matrix.n_columns)
-    if data.matrix.numeric[0][1].strides == (0,):  # the intercept
+    if data.matrix.has_intercept:
         coefficients[0] = level - (0 if data.offset is None else data.offset.mean())
     sums = sweep(data, coefficients, information=False)
     if sums.deviance == math.inf:

@@ -9,6 +9,7 @@ from service.engine.errors import InputError
 from service.engine.glm.irls import Point, evaluate
 from service.engine.glm.linalg import weighted_root
 from service.engine.glm.observations import Observations
+from service.engine.matrix import Matrix, ones
 
 
 def working_problem(data: Observations) -> tuple[FloatArray, FloatArray]:
@@ -35,14 +36,11 @@ def starting_points(data: Observations, regression: FloatArray) -> list[Point]:
     if plain and point.sums.deviance < data.constant_deviance(data.central_mean):
         return [point]
     level = float(data.link.apply(np.array([data.central_mean]))[0])
-    target = np.full(data.matrix.n_rows, level)
-    if data.offset is not None:
-        target -= data.offset.mean()
-    root = weighted_root(data.matrix, None)
-    constant = evaluate(data, root @ (data.matrix.transpose_matvec(target) @ root))
+    shift = 0.0 if data.offset is None else float(data.offset.mean())
+    constant = evaluate(data, _constant_coefficients(data.matrix, level - shift))
     points = sorted((point, constant), key=lambda candidate: candidate.sums.deviance)
     if not points[0].is_valid:
-        points = [evaluate(data, _interior_point(data, root, level))]
+        points = [evaluate(data, _interior_point(data, level))]
     points = [point for point in points if point.is_valid]
     if not points:
         raise InputError(
@@ -55,7 +53,15 @@ def starting_points(data: Observations, regression: FloatArray) -> list[Point]:
     return points[:1] if single else points
 
 
-def _interior_point(data: Observations, root: FloatArray, level: float) -> FloatArray:
+def _constant_coefficients(matrix: Matrix, level: float) -> FloatArray:
+    """The coefficients that bring every row's Xβ as near to `level` as can be."""
+    if matrix.has_intercept:
+        return np.append(level, np.zeros(matrix.n_columns - 1))
+    root = weighted_root(matrix, None)
+    return root @ (matrix.transpose_matvec(ones(matrix.n_rows)) @ root) * level
+
+
+def _interior_point(data: Observations, level: float) -> FloatArray:
     """Keep every linear predictor as far inside its valid range as `level` is, or as can be."""
     from scipy.optimize import linprog
 
@@ -64,7 +70,7 @@ def _interior_point(data: Observations, root: FloatArray, level: float) -> Float
     if not edges:
         return np.zeros(width)
     unit = min(abs(level - edge) for edge in edges) or 1.0
-    scaled = root * math.sqrt(n_rows)
+    scaled = weighted_root(data.matrix, None) * math.sqrt(n_rows)
     offset = np.zeros(n_rows) if data.offset is None else data.offset
     active = np.arange(0, n_rows, max(1, n_rows // 2000))
     for _ in range(50):

@@ -71,8 +71,13 @@ static int read_parts(views *held, PyObject *parts, pass *job) {
 static int allocate(pass *job) {
     int done = (job->scratch = malloc(scratch_rows(job) * STRIDE * sizeof(double))) &&
                (job->codes = malloc((job->n_factors + 1) * BLOCK * sizeof(uint32_t)));
-    for (factor *own = job->factors; done && own < job->factors + job->n_factors; own++)
-        done = (own->sums = calloc((own->width + 1) * (job->n_numbers + 2), sizeof(double))) != NULL;
+    for (factor *own = job->factors; done && own < job->factors + job->n_factors; own++) {
+        own->sums = calloc((own->width + 1) * (sums_length(job) + 1), sizeof(double));
+        if (!(done = own->sums != NULL)) break;
+        own->effects = own->sums + (own->width + 1) * sums_length(job);
+        if (job->coefficients)
+            memcpy(own->effects, job->coefficients + own->position, own->width * sizeof(double));
+    }
     if (!done) PyErr_NoMemory();
     return done;
 }

@@ -19,7 +19,8 @@ typedef struct {
     const char *codes;
     ptrdiff_t step, position, width;
     series values;
-    double *sums; /* for each level: its products with each number, with itself, with the score */
+    double *sums;    /* for each level: its products with each number, with itself, with the score */
+    double *effects; /* its coefficients, and a 0 for the rows with no column */
 } factor;
 
 typedef struct {
@@ -37,7 +38,12 @@ typedef struct {
     uint32_t *codes;
 } pass;
 
-static ptrdiff_t scratch_rows(const pass *job) { return 2 * job->n_numbers + job->n_factors + 7; }
+/* The length of a level's `sums`, in whole vectors. */
+INLINE ptrdiff_t sums_length(const pass *job) { return (job->n_numbers + 2 + LANES - 1) / LANES * LANES; }
+
+static ptrdiff_t scratch_rows(const pass *job) {
+    return 5 + 2 * job->n_numbers + job->n_factors + (job->n_factors ? sums_length(job) : 0);
+}
 
 /* A block of a series as contiguous doubles, padded to whole vectors. */
 INLINE const double *load(series from, ptrdiff_t row, ptrdiff_t count, double absent, double *spare) {
@@ -164,30 +170,53 @@ INLINE void add_products(const pass *job, ptrdiff_t padded, const double *weight
     }
 }
 
-/* For factors the products are cross-tabulations. Level `width` collects the rows with no column. */
-INLINE void add_factors(const pass *job, ptrdiff_t count, const double *score, const double *weight,
-                        const double *weighted) {
-    const ptrdiff_t m = job->n_numbers;
-    for (ptrdiff_t f = 0; f < job->n_factors; f++) {
-        const factor *own = job->factors + f;
-        const uint32_t *codes = job->codes + f * BLOCK;
-        const double *values = job->columns[m + f];
+/* A factor's products are sums by level. Level `width` collects the rows with no column. */
+INLINE void add_levels(const pass *job, ptrdiff_t f, ptrdiff_t count, const double *score,
+                       const double *by_row) {
+    const ptrdiff_t m = job->n_numbers, length = sums_length(job);
+    const uint32_t *codes = job->codes + f * BLOCK;
+    const double *values = job->columns[m + f];
+    double *all = job->factors[f].sums;
+    if (!job->information) {
+        for (ptrdiff_t i = 0; i < count; i++) all[codes[i] * length + m + 1] += values[i] * score[i];
+    } else if (!job->factors[f].values.data) {
         for (ptrdiff_t i = 0; i < count; i++) {
-            double *sums = own->sums + codes[i] * (m + 2), value = values[i];
-            sums[m + 1] += value * score[i];
-            if (!job->information) continue;
-            sums[m] += value * value * weight[i];
-            for (ptrdiff_t j = 0; j < m; j++) sums[j] += value * weighted[j * STRIDE + i];
+            double *sums = all + codes[i] * length;
+            for (ptrdiff_t j = 0; j < length; j += LANES) AT(sums + j) += AT(by_row + i * length + j);
         }
-        for (ptrdiff_t g = 0; g < f && job->information; g++) {
-            const factor *other = job->factors + g;
-            const uint32_t *others = job->codes + g * BLOCK;
-            const double *other_values = job->columns[m + g];
-            double *corner = job->information + own->position * job->width + other->position;
-            for (ptrdiff_t i = 0; i < count; i++)
-                if (codes[i] < own->width && others[i] < other->width)
-                    corner[codes[i] * job->width + others[i]] += weight[i] * values[i] * other_values[i];
+    } else {
+        for (ptrdiff_t i = 0; i < count; i++) {
+            double *sums = all + codes[i] * length, value = values[i];
+            for (ptrdiff_t j = 0; j < m + 2; j++)
+                sums[j] += (j == m ? value * value : value) * by_row[i * length + j];
         }
+    }
+}
+
+/* Two factors' products are a cross-tabulation. */
+INLINE void add_crossed(const pass *job, ptrdiff_t f, ptrdiff_t g, ptrdiff_t count, const double *weight) {
+    const uint32_t *rows = job->codes + f * BLOCK, *columns = job->codes + g * BLOCK;
+    const uint32_t height = job->factors[f].width, breadth = job->factors[g].width;
+    const double *first = job->columns[job->n_numbers + f], *second = job->columns[job->n_numbers + g];
+    const ptrdiff_t p = job->width;
+    double *corner = job->information + job->factors[f].position * p + job->factors[g].position;
+    for (ptrdiff_t i = 0; i < count && height && breadth; i++) {
+        /* A row outside the table adds 0 to its corner, which is quicker than a branch. */
+        ptrdiff_t inside = (rows[i] < height) & (columns[i] < breadth);
+        corner[inside * (rows[i] * p + columns[i])] += inside * weight[i] * first[i] * second[i];
+    }
+}
+
+INLINE void add_factors(const pass *job, ptrdiff_t count, const double *score, const double *weight,
+                        const double *weighted, double *by_row) {
+    const ptrdiff_t m = job->n_numbers, length = sums_length(job);
+    for (ptrdiff_t j = 0; j < m + 2 && job->n_factors && job->information; j++) {
+        const double *from = j < m ? weighted + j * STRIDE : j == m ? weight : score;
+        for (ptrdiff_t i = 0; i < count; i++) by_row[i * length + j] = from[i];
+    }
+    for (ptrdiff_t f = 0; f < job->n_factors; f++) {
+        add_levels(job, f, count, score, by_row);
+        for (ptrdiff_t g = 0; g < f && job->information; g++) add_crossed(job, f, g, count, weight);
     }
 }
 
@@ -197,7 +226,7 @@ static void finish(const pass *job) {
     double *out = job->information;
     for (const factor *own = job->factors; own < job->factors + job->n_factors; own++)
         for (ptrdiff_t level = 0; level < own->width; level++) {
-            const double *sums = own->sums + level * (m + 2);
+            const double *sums = own->sums + level * sums_length(job);
             ptrdiff_t at = own->position + level;
             job->vector[at] = sums[m + 1];
             if (!out) continue;
@@ -218,9 +247,12 @@ INLINE void load_block(pass *job, ptrdiff_t row, ptrdiff_t count, double *spare)
     for (ptrdiff_t f = 0; f < job->n_factors; f++) {
         const factor *own = job->factors + f;
         job->columns[m + f] = load(own->values, row, count, 1, spare + (m + f) * STRIDE);
+        uint32_t *codes = job->codes + f * BLOCK, none = own->width;
+        const char *from = own->codes + row * own->step;
+        const ptrdiff_t step = own->step;
         for (ptrdiff_t i = 0; i < count; i++) {
-            uint32_t code = *(const uint32_t *)(own->codes + (row + i) * own->step);
-            job->codes[f * BLOCK + i] = code < own->width ? code : (uint32_t)own->width;
+            uint32_t code = *(const uint32_t *)(from + i * step);
+            codes[i] = code < none ? code : none;
         }
     }
 }
@@ -230,11 +262,9 @@ INLINE void linear_predictor(pass *job, ptrdiff_t row, ptrdiff_t count, ptrdiff_
     if (offset != eta) memcpy(eta, offset, padded * sizeof(double));
     add_numbers(job, padded, eta);
     for (ptrdiff_t f = 0; f < job->n_factors; f++) {
-        const factor *own = job->factors + f;
-        const double *values = job->columns[job->n_numbers + f];
+        const double *values = job->columns[job->n_numbers + f], *effects = job->factors[f].effects;
         const uint32_t *codes = job->codes + f * BLOCK;
-        for (ptrdiff_t i = 0; i < count; i++)
-            if (codes[i] < own->width) eta[i] += values[i] * job->coefficients[own->position + codes[i]];
+        for (ptrdiff_t i = 0; i < count; i++) eta[i] += values[i] * effects[codes[i]];
     }
     for (ptrdiff_t i = count; i < padded; i++) eta[i] = eta[0];
 }
@@ -243,6 +273,8 @@ INLINE void run_pass(pass *job) {
     double *eta = job->scratch, *score = eta + STRIDE, *weight = score + STRIDE;
     double *spare_y = weight + STRIDE, *spare_prior = spare_y + STRIDE;
     double *weighted = spare_prior + STRIDE, *spare = weighted + job->n_numbers * STRIDE;
+    double *by_row = spare + (job->n_numbers + job->n_factors) * STRIDE;
+    if (job->n_factors) memset(by_row, 0, sums_length(job) * BLOCK * sizeof(double));
     for (ptrdiff_t row = job->start; row < job->stop; row += BLOCK) {
         ptrdiff_t count = job->stop - row < BLOCK ? job->stop - row : BLOCK;
         ptrdiff_t padded = (count + LANES - 1) / LANES * LANES;
@@ -275,7 +307,7 @@ INLINE void run_pass(pass *job) {
             }
             add_products(job, padded, weighted);
         }
-        add_factors(job, count, score, weight, weighted);
+        add_factors(job, count, score, weight, weighted, by_row);
     }
     if (job->kind != PREDICT) finish(job);
 }
