@@ -155,6 +155,8 @@ def test_schemathesis_finds_no_failure_and_nothing_outside_the_schema(tmp_path, 
         flags += ["--phases=examples,fuzzing,stateful", "--max-examples=25"]
         flags += [f"--max-time={FUZZ_SECONDS}"]
         flags += ["--suppress-health-check=all", "--generation-database=none", "--no-shrink"]
+        # The document is built when first asked for, and schemathesis would not wait for that.
+        server.client.get("/openapi.json").raise_for_status()
         tool("schemathesis", "run", f"{server.url}/openapi.json", *flags, cwd=tmp_path)
     # A job's failure is not a response, but it is in the log.
     logs = server.logs()
