@@ -228,7 +228,6 @@ class LdaProblem(Problem):
             names=tuple(f"{level}:{name}" for level in self.classes[1:] for name in design.names),
             coefficients=coefficients,
             n_obs=n_obs,
-            df_residual=n_obs - len(priors),
             notices=(NO_TESTS, *aliased_notices(design.names[1:], moments.aliased)),
             outputs=self.classes,
             classifier=True,

@@ -113,7 +113,7 @@ class PenalisedProblem(Problem):
 
     def notices(self, net: ElasticNet, found: NetFit) -> tuple[Notice, ...]:
         """What the columns and the response give cause for."""
-        names, notices = self.glm.design.names, list(self.glm._count_notices)
+        names, notices = self.glm.design.names, list(self.glm.count_notices)
         constant = np.flatnonzero(~net.columns.varies)[int(net.intercept) :]
         if terms := tuple(names[index] for index in constant):
             message = f"The coefficients of {listing(terms)} are 0, because they never vary."
