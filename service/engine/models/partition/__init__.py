@@ -1,0 +1,1 @@
+"""What trees and forests share: their data, their stored form, and prediction from it."""

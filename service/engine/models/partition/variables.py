@@ -1,0 +1,61 @@
+"""Reading the predictors and the response of a tree from a table."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from service.engine.arrays import FloatArray
+from service.engine.design import Design, Response
+from service.engine.design.evaluate import Evaluator
+from service.engine.design.factors import as_factor, recoded
+from service.engine.errors import RowError, listing, quoted
+from service.engine.plain import Plain
+from service.engine.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class TreeVariables(Plain):
+    design: Design
+    """Of main effects alone, so that each variable is a predictor."""
+    response: Response
+    outputs: tuple[str, ...]
+    """The classes; empty for regression."""
+
+    @cached_property
+    def terms(self) -> tuple[str, ...]:
+        return tuple(variable.label for variable in self.design.terms.variables)
+
+    @cached_property
+    def levels(self) -> tuple[tuple[str, ...], ...]:
+        """For each predictor; empty for a number."""
+        factors = self.design.factors
+        return tuple(factors[term].levels if term in factors else () for term in self.terms)
+
+    def predictors(self, table: Table) -> FloatArray:
+        """A column for each term: its numbers, or the codes of its levels."""
+        self.design.matrix(table)  # refuses a new level in the words of every other model
+        evaluator = Evaluator(table, self.design.bases)
+        x = np.empty((table.n_rows, len(self.terms)))
+        for at, variable in enumerate(self.design.terms.variables):
+            if self.levels[at]:
+                x[:, at] = recoded(evaluator.factor(variable), self.levels[at]).codes
+            else:
+                x[:, at] = evaluator.numbers(variable)
+        return x
+
+    def observed(self, table: Table) -> FloatArray:
+        """The response: numbers, or the index of each row's class."""
+        if not self.outputs:
+            return self.response.numbers(table)
+        found = as_factor(self.response.evaluate(table)[0])
+        codes = recoded(found, self.outputs).codes
+        if codes.min(initial=0) < 0:
+            at = codes.argmin()
+            detail = (
+                f"The response {quoted(self.response.label)} is "
+                f"{quoted(found.levels[found.codes[at]])} in row {{row}}, but the model knows only "
+                f"the classes {listing(self.outputs)}."
+            )
+            raise RowError("new_level", detail, table.row_number(at), "new_data")
+        return codes.astype(np.float64)
