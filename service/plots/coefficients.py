@@ -79,7 +79,9 @@ def _shown_rows(
 ) -> tuple[list[Mapping[str, Any]], list[str]]:
     rows = [row for row in table.rows if source.is_slope(row["term"])]
     hidden = [row["term"] for row in table.rows if not source.is_slope(row["term"])] if rows else []
-    notes = [f"Not shown: {listing([shortened(term, 20) for term in hidden], 3)}."] if hidden else []
+    notes = (
+        [f"Not shown: {listing([shortened(term, 20) for term in hidden], 3)}."] if hidden else []
+    )
     rows = rows or list(table.rows)
     if len(rows) <= most:
         return rows, notes

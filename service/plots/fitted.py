@@ -151,7 +151,11 @@ def _add_data(panel: Panel, view: _Slice) -> list[str]:
         style = "specks"  # the colours stand for the curves alone
     panel.add("circle", style, x=across, y=y[shown], row=rows, weight=sizes, group=groups)
     sized = "" if sizes is None else "Larger points stand for more observations."
-    return ["The points are not adjusted to that." if view.held else "", sized, *([] if view.levels else left_out(x, y, shown))]
+    return [
+        "The points are not adjusted to that." if view.held else "",
+        sized,
+        *([] if view.levels else left_out(x, y, shown)),
+    ]
 
 
 def _positions(source: Source, name: str) -> FloatArray:

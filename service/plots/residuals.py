@@ -107,6 +107,13 @@ def _influence(source: Source) -> list[FloatArray]:
     return arrays(source, "leverage", "standardized_pearson", "cooks_distance")
 
 
+def _check_influence(source: Source, options: ChartOptions) -> float:
+    seconds = check_standardized(source, options)
+    if np.isnan(source.context.model.coefficients).all():
+        raise refuse("The model has no coefficient for a row to influence.")
+    return seconds
+
+
 def _leverage(source: Source, _options: ChartOptions) -> Figure:
     x, y, distance = _influence(source)
     panel = Panel(Axis("Leverage"), Axis("Standardized Pearson residual"))
@@ -119,7 +126,7 @@ def _leverage(source: Source, _options: ChartOptions) -> Figure:
 
 
 def _add_cook_contours(panel: Panel, x: FloatArray, y: FloatArray, rank: int) -> str:
-    if not len(x) or not rank:
+    if not len(x):
         return ""
     reach, drawn = 1.15 * np.abs(y).max(), []
     for distance in (0.5, 1.0):
@@ -257,14 +264,14 @@ CHARTS = (
         "Rows far to the right have unusual predictors. Those that also have a large residual pull "
         "the fit towards them.",
         _leverage,
-        check_standardized,
+        _check_influence,
     ),
     Chart(
         "cooks-distance",
         "Cook's distance",
         "How far the estimates would move without each row. Check the rows that stand out.",
         _cooks_distance,
-        check_standardized,
+        _check_influence,
     ),
     Chart(
         "partial-residuals",
