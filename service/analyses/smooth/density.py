@@ -1,0 +1,74 @@
+"""A kernel density, and the test of its number of modes."""
+
+import numpy as np
+
+from service.analyses.smooth.inputs import Inputs
+from service.analyses.smooth.result import (
+    SilvermanTest,
+    SmoothedCurve,
+    SmoothingChoice,
+    SmoothResult,
+)
+from service.engine.distributions import critical_value
+from service.engine.smoothing.density import (
+    density,
+    sheather_jones_bandwidth,
+    silverman_bandwidth,
+    standard_deviation,
+)
+from service.engine.smoothing.modes import mode_test
+
+_RULES = {"silverman": silverman_bandwidth, "sheather_jones": sheather_jones_bandwidth}
+_MARGIN = 3
+"""How many bandwidths the grid reaches beyond the data."""
+
+
+def check(inputs: Inputs) -> float:
+    request, size = inputs.request, len(inputs.scatter.points)
+    seconds = 3e-8 * min(size, 100 / (inputs.bandwidth or 0.01)) * min(size, 500)
+    if request.bandwidth_rule == "sheather_jones":
+        seconds += 1e-6 * min(size, 1000) ** 2 + 5e-7 * size
+    if request.modes is not None:
+        inputs.context.limits.require_replicates(request.replicates * request.modes)
+        inputs.require_distinct(request.modes + 1, "This test of modes")
+        seconds += request.modes * (2e-4 * request.replicates + 6e-7 * size)
+    return seconds
+
+
+def _test(inputs: Inputs, modes: int) -> SilvermanTest:
+    points, context = inputs.scatter.points, inputs.context
+    test = mode_test(points, modes, inputs.request.replicates, context.seed, context.runner)
+    if test.critical_bandwidth > standard_deviation(points) * 1.01:
+        message = "A few outlying values decide the test of modes, since each counts as a mode."
+        inputs.warn("outliers", message)
+    elif points.count.mean() > 2 and test.critical_bandwidth < np.median(np.diff(points.position)):
+        message = "The values are so coarsely rounded that the test takes ties for modes."
+        inputs.warn("ties", message)
+    critical = test.critical_bandwidth * inputs.x_axis.length
+    return SilvermanTest(modes=modes, critical_bandwidth=critical, p_value=test.p_value)
+
+
+def run(inputs: Inputs) -> SmoothResult:
+    request, points, length = inputs.request, inputs.scatter.points, inputs.x_axis.length
+    bandwidth = inputs.bandwidth or _RULES[request.bandwidth_rule](points)
+    if request.new_data is None and 1 / (request.points - 1) > 2 * bandwidth:
+        message = "The grid is too coarse for the bandwidth; raise 'points', or send 'new_data'."
+        inputs.warn("coarse_grid", message)
+    x, (fit, error) = inputs.along_curve(
+        lambda at: list(density(points, bandwidth, at) / length), _MARGIN * bandwidth
+    )
+    margin = critical_value(request.level) * error
+    curve = SmoothedCurve(
+        x=x, fit=fit, std_error=error, conf_low=(fit - margin).clip(min=0), conf_high=fit + margin
+    )
+    smoothing = SmoothingChoice(
+        chosen_by=request.bandwidth_rule if request.bandwidth is None else "request",
+        bandwidth=request.bandwidth or bandwidth * length,
+    )
+    result = inputs.result(
+        smoothing, curve, density(points, bandwidth, points.position)[0] / length
+    )
+    if request.modes is not None:
+        result["mode_tests"] = [_test(inputs, modes) for modes in range(1, request.modes + 1)]
+        result["replicates"], result["seed"] = request.replicates, inputs.context.seed
+    return result

@@ -1,0 +1,1 @@
+"""Methods that relate several responses at once."""

@@ -1,0 +1,1 @@
+"""Curves without a formula: scatterplot smoothers, densities and transformations."""

@@ -1,0 +1,166 @@
+"""Transformations that make a regression additive.
+
+Breiman and Friedman's ACE maximises R². Tibshirani's AVAS makes the residuals' variance constant.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from service.engine.arrays import FloatArray
+from service.engine.errors import InputError
+from service.engine.smoothing.points import RowWeights, gather, thinned
+from service.engine.smoothing.supersmoother import Supersmoother
+
+Kind = Literal["smooth", "monotone", "linear", "categorical"]
+
+MOST_CELLS = 2000
+MAX_ITERATIONS = 50
+_MAX_SWEEPS = 10
+_TOLERANCE = 1e-3
+"""For the change in 1 − R², relative to it."""
+
+
+class Variable:
+    """A column in [0, 1], or of category codes, whose transformation has a value at each point."""
+
+    def __init__(self, values: FloatArray, kind: Kind, weights: RowWeights) -> None:
+        self.values, self.kind, self._weights = values, kind, weights
+        self.points, self.index = gather(values, values, weights)
+        if kind != "categorical":
+            self.points, self.index = thinned(self.points, self.index, MOST_CELLS)
+
+    @cached_property
+    def _smoother(self) -> Supersmoother:
+        return Supersmoother(self.points)
+
+    def centred(self, transformation: FloatArray) -> FloatArray:
+        return transformation - float(np.average(transformation, weights=self.points.weight))
+
+    def standardised(self, transformation: FloatArray) -> FloatArray:
+        centred = self.centred(transformation)
+        variance = np.average(centred**2, weights=self.points.weight)
+        if not variance > 1e-28:
+            detail = "The terms explain none of the response, so it has no best transformation."
+            raise InputError("not_estimable", detail, "formula")
+        return centred / math.sqrt(variance)
+
+    def expectation(self, target: FloatArray) -> FloatArray:
+        """The centred conditional mean of a value for each row, at each point."""
+        weight, weighted = self.points.weight, self._weights.total * target
+        mean = np.bincount(self.index, weighted) / weight
+        if self.kind == "linear":
+            x = self.centred(self.points.position)
+            return x * float((weight * x) @ mean / (weight @ x**2))
+        if self.kind == "categorical" or len(weight) <= 2:
+            return self.centred(mean)
+        variance = np.bincount(self.index, weighted * target) / weight - mean**2
+        smooth = self._smoother(mean, variance.clip(min=0) * (self.points.count > 1))
+        return self.centred(_monotone(smooth, weight) if self.kind == "monotone" else smooth)
+
+    def at(self, values: FloatArray, transformation: FloatArray) -> FloatArray:
+        return _extended(values, self.points.position, transformation)
+
+
+@dataclass(frozen=True, eq=False)
+class Transformations:
+    response: FloatArray
+    terms: list[FloatArray]
+    iterations: int
+    converged: bool
+
+
+def alternate(
+    response: Variable,
+    terms: Sequence[Variable],
+    weights: RowWeights,
+    method: Literal["ace", "avas"],
+) -> Transformations:
+    theta = response.standardised(_starting_scores(response, method))
+    parts = [np.zeros(len(term.points)) for term in terms]
+    fitted, unexplained = _backfit(theta[response.index], terms, parts, weights)
+    history, converged = [unexplained], False
+    while not converged and len(history) < MAX_ITERATIONS:
+        if method == "ace":
+            theta = response.standardised(response.expectation(fitted))
+        elif response.kind != "linear":
+            residuals = theta[response.index] - fitted
+            theta = response.standardised(_stabilised(theta, fitted, residuals, weights))
+        fitted, unexplained = _backfit(theta[response.index], terms, parts, weights)
+        history.append(unexplained)
+        converged = len(history) > 2 and _settled(history)
+    # The sign is arbitrary; the response's transformation is made to rise on the whole.
+    sign = math.copysign(1, (response.points.weight * theta) @ response.points.position)
+    return Transformations(sign * theta, [sign * part for part in parts], len(history), converged)
+
+
+def _settled(history: list[float]) -> bool:
+    """Spans are chosen afresh in each pass, so the last few may cycle instead of standing still."""
+    recent = history[-3:]
+    if np.ptp(recent) <= _TOLERANCE * recent[-1] + 1e-6:
+        return True
+    return len(history) >= 8 and min(history[-4:]) >= min(history[:-4]) and np.ptp(recent) < 0.01
+
+
+def _starting_scores(response: Variable, method: str) -> FloatArray:
+    """Ranks where they may be used, since a long tail would draw ACE to a few rows."""
+    points = response.points
+    if response.kind == "linear" or method == "avas":
+        return points.position
+    ranks = points.count.cumsum() - points.count / 2
+    # Uneven steps, because evenly spaced scores of categories can be orthogonal to the answer.
+    return ranks**1.5 if response.kind == "categorical" else ranks
+
+
+def _backfit(
+    target: FloatArray, terms: Sequence[Variable], parts: list[FloatArray], weights: RowWeights
+) -> tuple[FloatArray, float]:
+    """Improves `parts` in place. Returns their sum for each row, and the residual mean square."""
+    residuals = target.copy()
+    for term, part in zip(terms, parts, strict=True):
+        residuals -= part[term.index]
+    unexplained = weights.mean(residuals**2)
+    for _ in range(_MAX_SWEEPS if len(terms) > 1 else 1):
+        for at, term in enumerate(terms):
+            residuals += parts[at][term.index]
+            parts[at] = term.expectation(residuals)
+            residuals -= parts[at][term.index]
+        before, unexplained = unexplained, weights.mean(residuals**2)
+        if before - unexplained <= _TOLERANCE * unexplained:
+            break
+    return target - residuals, unexplained
+
+
+def _stabilised(
+    theta: FloatArray, fitted: FloatArray, residuals: FloatArray, weights: RowWeights
+) -> FloatArray:
+    """The integral, up to each θ, of one over the residuals' spread at that fitted value."""
+    sizes = np.abs(residuals) * np.sqrt(weights.precision)
+    # Rounding makes fitted values that differ only by the order of their sums into ties.
+    level = Variable(fitted.round(9), "smooth", weights)
+    if len(level.points) < 2 or weights.mean(sizes) < 1e-8:
+        return theta
+    log_spread = level.expectation(np.log(sizes.clip(min=1e-3 * weights.mean(sizes))))
+    grid = np.union1d(level.points.position, theta)
+    slope = np.exp(-np.interp(grid, level.points.position, log_spread))
+    integral = np.append(0.0, (np.diff(grid) * (slope[1:] + slope[:-1]) / 2).cumsum())
+    return np.asarray(np.interp(theta, grid, integral))
+
+
+def _monotone(values: FloatArray, weight: FloatArray) -> FloatArray:
+    """The nearer of the best rising and the best falling sequence."""
+    from scipy.optimize import isotonic_regression
+
+    fits = [isotonic_regression(values, weights=weight, increasing=up).x for up in (True, False)]
+    return np.asarray(min(fits, key=lambda fit: weight @ (fit - values) ** 2))
+
+
+def _extended(targets: FloatArray, x: FloatArray, y: FloatArray) -> FloatArray:
+    """Linear interpolation, continued beyond the centroids of the outermost cells."""
+    first, last = (y[1] - y[0]) / (x[1] - x[0]), (y[-1] - y[-2]) / (x[-1] - x[-2])
+    beyond = first * (targets - x[0]).clip(max=0) + last * (targets - x[-1]).clip(min=0)
+    return np.asarray(np.interp(targets, x, y) + beyond)
