@@ -73,17 +73,18 @@ _PROBLEM_SCHEMA = {"$ref": "#/components/schemas/ProblemDetails"}
 
 def document(operations: Sequence[Operation], prefix: str = "") -> Json:
     documented = [item for item in operations if item.documented]
+    # By type, since many routes share one and each is slow to describe.
     schemas, definitions = json_schemas(
-        {item.operation_id: item.body for item in documented if item.body is not None},
-        {item.operation_id: item.result for item in documented if item.result is not None}
+        {repr(item.body): item.body for item in documented if item.body is not None},
+        {repr(item.result): item.result for item in documented if item.result is not None}
         | {"": ProblemDetails},
         "#/components/schemas/{model}",
     )
     _add_included(definitions, documented)
     paths: dict[str, Json] = {}
     for item in documented:
-        body = schemas.get((item.operation_id, "validation"))
-        result = schemas.get((item.operation_id, "serialization"))
+        body = schemas.get((repr(item.body), "validation"))
+        result = schemas.get((repr(item.result), "serialization"))
         paths.setdefault(item.path, {})[item.method.lower()] = _operation(item, body, result)
     return {
         "openapi": "3.1.0",
