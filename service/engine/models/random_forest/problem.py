@@ -28,6 +28,11 @@ from service.engine.threads import map_threads, thread_count
 DEFAULT_CURVES = 10
 MOST_POSITIONS = 2**31 - 1
 """Nodes and levels are numbered in 32 bits."""
+OPTIMISTIC = Notice(
+    "optimistic_fit",
+    "A forest nearly reproduces the rows that it was grown on, so their predictions, residuals and "
+    "ROC curve flatter it. Judge it by the out-of-bag figures, cross-validation or new rows.",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +55,11 @@ class ForestSpec(PartitionSpec):
 
     details_type: ClassVar[Any] = ForestDetails
 
+    @property
+    def row_seconds(self) -> float:
+        """A rough guess at the time to predict one row."""
+        return 1e-6 + 6e-7 * self.trees
+
     def prepare(self, table: Table, limits: Limits = DEFAULT_LIMITS) -> "ForestProblem":
         problem = ForestProblem(**self.problem_fields(table, limits))
         terms = problem.variables.terms
@@ -70,7 +80,7 @@ class ForestProblem(PartitionProblem):
 
     @property
     def mtry(self) -> int:
-        width = self.x.shape[1]
+        width = len(self.variables.terms)
         return self.spec.mtry or max(1, math.isqrt(width) if self.variables.outputs else width // 3)
 
     @property
@@ -128,7 +138,7 @@ class ForestProblem(PartitionProblem):
         return float(max(1, min(by_size, self.sample.n_rows, 2 ** min(spec.max_depth or 60, 60))))
 
     def require_room(self, limits: Limits) -> None:
-        n_obs, width, trees = self.sample.n_obs, self.x.shape[1], self.spec.trees
+        n_obs, width, trees = self.sample.n_obs, len(self.variables.terms), self.spec.trees
         outputs, leaves = len(self.variables.outputs) or 1, self._n_leaves()
         n_levels = sum(map(len, self.variables.levels))
         stored = trees * (leaves * (56 + 4 * outputs) + 8 * n_levels + 16 * width + 1000)
@@ -144,18 +154,18 @@ class ForestProblem(PartitionProblem):
             raise InputError("too_many_rows", detail, "data")
 
     def seconds(self) -> float:
-        n_obs, width, spec = self.sample.n_obs, self.x.shape[1], self.spec
+        n_obs, width, spec = self.sample.n_obs, len(self.variables.terms), self.spec
         outputs = len(self.variables.outputs) or 1
         factors = [len(levels) for levels in self.variables.levels if levels]
         depth = min(spec.max_depth or math.inf, 1.5 * math.log2(self._n_leaves() + 1))
-        growing = n_obs * depth * self.mtry * (4e-8 + 1.5e-9 * outputs)
+        growing = n_obs * depth * self.mtry * (1e-7 + 2e-9 * outputs)
         ranking = sum(1e-4 + 3e-8 * n_obs + 1e-9 * count * outputs**2 for count in factors)
-        judging = 0.37 * n_obs * (1 + min(width, depth) / 2) * (3e-8 * depth + 1e-8 * outputs)
+        judging = 0.37 * n_obs * (1 + min(width, depth) / 2) * (4e-8 * depth + 1e-8 * outputs)
         asked = spec.partial_dependence
         curves = min(width, DEFAULT_CURVES) if asked is None else len(asked)
         journeys = curves * GRID_POINTS * min(MOST_JOURNEYS, n_obs * spec.trees)
-        per_tree = 7e-4 + 1e-8 * n_obs * width + growing + ranking + judging
-        return 5e-3 + spec.trees * per_tree + journeys * (1.5e-8 * depth + 4e-9 * outputs)
+        per_tree = 1.5e-3 + 1e-8 * n_obs * width + growing + ranking + judging
+        return 5e-3 + spec.trees * per_tree + journeys * (2e-8 * depth + 4e-9 * outputs)
 
 
 def _written_out(rows: Rows) -> Rows:
@@ -168,9 +178,9 @@ def _written_out(rows: Rows) -> Rows:
 
 def _notices(n_obs: int, n_judged: int) -> tuple[Notice, ...]:
     if n_judged == n_obs:
-        return ()
+        return (OPTIMISTIC,)
     message = (
         f"{n_obs - n_judged:,} of the {n_obs:,} observations are in the sample of every tree, so "
         "the out-of-bag figures leave them out. Grow more 'trees'."
     )
-    return (Notice("few_trees", message),)
+    return OPTIMISTIC, Notice("few_trees", message)

@@ -146,14 +146,14 @@ class TreeProblem(PartitionProblem):
         return float(min(by_size, 3 / max(self.spec.cp, 1e-12), 2**self.spec.max_depth))
 
     def n_bytes(self) -> float:
-        n_rows, width = self.x.shape
+        n_rows, width = self.sample.n_rows, len(self.variables.terms)
         levels, n_classes = self.variables.levels, len(self.variables.outputs)
         text = sum(len(name) + 10 for names in levels for name in names)
         searching = 8 * n_rows * (20 * width + self.spec.folds + n_classes)
         return searching + 2 * self._n_splits() * (2000 + 200 * n_classes + 2 * text)
 
     def seconds(self) -> float:
-        n_rows, width = self.x.shape
+        n_rows, width = self.sample.n_rows, len(self.variables.terms)
         n_classes = len(self.variables.outputs)
         factors = [len(levels) for levels in self.variables.levels if levels]
         splits = self._n_splits()
