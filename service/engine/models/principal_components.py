@@ -94,6 +94,11 @@ class ComponentProblem(LinearProblem):
         """None: more columns give other components, so such models are not nested."""
         return ()
 
+    @property
+    def is_smooth(self) -> bool:
+        """A share of the variance makes the number of components jump with the rows' weights."""
+        return self.choice.variance_share is None
+
     def fit(self, counts: FloatArray | None = None, start: Model | None = None) -> PointModel:
         """The components, and their number if a share sets it, come from the counted rows."""
         frequency, prior = self.sample.counted(counts), self.sample.weights

@@ -45,6 +45,11 @@ class PenalisedProblem(Problem):
     def predictors(self) -> tuple[Matrix, ...]:
         return self.glm.predictors
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the estimate has derivatives in the rows' weights. A lasso's has corners."""
+        return self.penalty.alpha == 0
+
     def net(self, counts: FloatArray | None = None) -> ElasticNet:
         glm = self.glm
         data = glm.observations(counts=counts)
@@ -144,7 +149,7 @@ class PenalisedProblem(Problem):
         products = n_rows * (2e-8 + 2e-9 * dense + 4e-11 * min(dense, side) * dense)
         solve = 1e-4 + 1e-8 * side * width + 2e-11 * side * side * width
         if self.glm.spec.family != "gaussian":
-            solve = 3 * (solve + products + 5e-6 * dense)
+            solve = 1.5 * (solve + products + 5e-6 * dense)
         return 1e-3 + (3e-5 + 1e-8 * n_rows) * dense + products + count * solve
 
 

@@ -99,20 +99,10 @@ class Search:
 
     def _best(self, now: Trial, options: list[Step]) -> Step | None:
         """As in R, a term that adds no parameter goes first, and is never added."""
-        idle = [
-            step
-            for step in options
-            if step.action == "drop"
-            and step.trial.n_parameters == now.n_parameters
-            and step.trial.log_likelihood >= now.log_likelihood - 1e-5
-        ]
+        idle = [step for step in options if step.action == "drop" and _is_same(step.trial, now)]
         if idle:
             return idle[-1]
-        options = [
-            step
-            for step in options
-            if step.action == "drop" or step.trial.n_parameters != now.n_parameters
-        ]
+        options = [step for step in options if not _is_same(step.trial, now)]
         scores = [self.score(step.trial, self.criterion) for step in options]
         least = min(scores, default=math.inf)
         if least >= self.score(now, self.criterion) - LEAST_FALL:
@@ -135,6 +125,11 @@ class Search:
             )
             notices.append(Notice("step_limit", message))
         return notices
+
+
+def _is_same(one: Trial, other: Trial) -> bool:
+    gap = abs(one.log_likelihood - other.log_likelihood)
+    return one.n_parameters == other.n_parameters and gap <= 1e-5 + 1e-9 * abs(one.log_likelihood)
 
 
 def no_likelihood(subject: str, field: str) -> InputError:

@@ -119,7 +119,7 @@ class ColumnTrials(FormulaTrials):
     def seconds(self) -> float:
         matrix = self.problem.matrix
         if not self.problem.observations().is_linear:
-            return self.problem.seconds()
+            return 3e-4 + self.problem.seconds() / 3  # it has fewer columns, and a good start
         side = min(matrix.n_rows, matrix.n_columns)
         weighted = self.problem.weights is not None or self.problem.sample.frequency is not None
         return 3e-4 + 5e-6 * matrix.n_columns + 2e-10 * side**3 + 1e-8 * matrix.n_rows * weighted

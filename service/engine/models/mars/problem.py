@@ -47,11 +47,22 @@ class MarsProblem(LinearProblem):
         """None: the terms are found by the fit, so no formula makes two such models nested."""
         return ()
 
+    @property
+    def is_smooth(self) -> bool:
+        return False
+
+    @property
+    def keeps_terms(self) -> bool:
+        return False
+
     def fit(self, counts: FloatArray | None = None, start: Model | None = None) -> MarsModel:
         """A refit searches anew, so its terms are its own."""
         data, frequency = self.data, self.sample.counted(counts)
         design, target, prior = data.matrix, data.target, data.precision
         counts = np.ones(len(target)) if frequency is None else frequency
+        if (counts % 1).any():
+            detail = "Knots are placed by counting rows, so a 'mars' model needs whole counts."
+            raise InputError("unsupported", detail, "method")
         if not counts.all():
             rows = np.flatnonzero(counts)
             design, target, prior, counts = (
