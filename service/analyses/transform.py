@@ -137,7 +137,7 @@ def _read(request: TransformRequest, context: Context) -> tuple[Sample, list[_So
         variables = [*formula.response.variables]
         variables += [by_label[term.variables[0]] for term in formula.terms.terms]
         context.limits.require_memory(
-            8.0 * sample.n_rows * (5 * len(variables) + 20), "ACE or AVAS"
+            8.0 * sample.n_rows * (7 * len(variables) + 20), "ACE or AVAS"
         )
         evaluator = Evaluator(sample.table, learn_bases(variables, sample, "formula"))
         sources = [_source(item.label, evaluator.column(item), request) for item in variables]
@@ -160,7 +160,7 @@ def check(request: TransformRequest, context: Context) -> float:
         detail = f"This needs at least {fewest} observations, and there are {sample.n_obs:g}."
         raise InputError("too_few_rows", detail, "data")
     RowWeights.of(sample)
-    return len(sources) * (0.03 + 1e-6 * sample.n_rows)
+    return len(sources) * (0.03 + (1e-6 + 1e-10 * len(sources)) * sample.n_rows)
 
 
 def _describe(

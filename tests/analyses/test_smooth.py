@@ -209,3 +209,10 @@ def test_the_test_of_modes_says_what_misleads_it(x, code):
 def test_refusals(options, code, field):
     error = refusal("smooth", **{"data": DATA, "x": "x", "y": "y", **options})
     assert (error.code, error.field) == (code, field)
+
+
+def test_values_that_differ_by_rounding_are_as_good_as_ties():
+    x = DATA["x"].round()
+    blurred = smooth({"x": x + np.arange(120) * 1e-13, "y": DATA["y"]}, df=5)
+    tied = smooth({"x": x, "y": DATA["y"]}, df=5)
+    assert_allclose(blurred["curve"]["fit"], tied["curve"]["fit"], atol=1e-6)

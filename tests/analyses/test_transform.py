@@ -82,3 +82,11 @@ def test_few_rows_are_warned_of():
 def test_refusals(options, code, field):
     error = refusal("transform", **{"data": DATA, "formula": FORMULA, **options})
     assert (error.code, error.field) == (code, field)
+
+
+def test_correlated_linear_terms_get_their_least_squares_slopes():
+    data = {"a": DATA["u"], "b": DATA["u"] + DATA["v"] / 10, "y": np.log(DATA["y"])}
+    result = analyse("transform", data=data, formula="y ~ a + b", linear=["y", "a", "b"])
+    slope = analyse("fit", data=data, model={"formula": "y ~ a + b"})["coefficients"][1]["estimate"]
+    expected = slope * (data["a"] - data["a"].mean()) / data["y"].std()
+    assert_allclose(result["transformed"]["terms"]["a"], expected, atol=1e-8)

@@ -13,7 +13,7 @@ from service.engine.distributions import critical_value
 from service.engine.errors import InputError
 from service.engine.smoothing import local
 from service.engine.smoothing.scatter import Criterion, Curve, choose
-from service.engine.smoothing.spline import prepare_spline
+from service.engine.smoothing.spline import prepare_spline, require_accurate
 
 
 def _degree(request: SmoothRequest) -> int:
@@ -69,6 +69,7 @@ def _spline(inputs: Inputs) -> tuple[Curve, SmoothingChoice]:
         lambda_ = spline.lambda_for(request.df)
     else:
         lambda_ = request.lambda_ or _search(inputs, spline.curve, spline.bounds)
+    require_accurate(inputs.scatter.points, spline, lambda_)
     crowded = spline.df(lambda_) > 0.75 * spline.n_knots
     if crowded and request.knots < len(inputs.scatter.points):
         inputs.warn("boundary", "The number of knots limits this curve's detail; raise 'knots'.")

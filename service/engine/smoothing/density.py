@@ -29,7 +29,7 @@ def density(points: Points, bandwidth: float, targets: FloatArray) -> FloatArray
             sums[:, block] = counted.sum(axis=1), (counted * kernel).sum(axis=1)
         mean, square = sums / n
         error = np.sqrt((square - mean**2).clip(min=0) / (n - 1))
-        return np.array([mean, error]) / (bandwidth * _ROOT_TWO_PI)
+        return np.asarray(np.array([mean, error]) / (bandwidth * _ROOT_TWO_PI))
 
     return through_vertices(at, targets, width)
 

@@ -65,7 +65,7 @@ def loess_curve(points: Points, degree: int, span: float) -> Curve:
 
 def neighbourhood(points: Points, span: float) -> int:
     """How many observations a span holds."""
-    return math.floor(points.count.sum() * span + 1e-5)
+    return math.floor(float(points.count.sum()) * span + 1e-5)
 
 
 def bandwidth_bounds(points: Points) -> tuple[float, float]:
@@ -81,7 +81,9 @@ def span_bounds(points: Points, degree: int) -> tuple[float, float]:
 def _nearest(position: FloatArray, targets: FloatArray) -> FloatArray:
     above = np.searchsorted(position, targets).clip(max=len(position) - 1)
     below = np.maximum(above - 1, 0)
-    return np.minimum(np.abs(position[above] - targets), np.abs(targets - position[below]))
+    return np.asarray(
+        np.minimum(np.abs(position[above] - targets), np.abs(targets - position[below]))
+    )
 
 
 def _radius(points: Points, size: int) -> Callable[[FloatArray], FloatArray]:

@@ -114,12 +114,30 @@ def prepare_spline(points: Points, most_knots: int) -> Spline:
     return Spline(knots, basis, data, penalty, projection, unit)
 
 
+def require_accurate(points: Points, spline: Spline, lambda_: float) -> None:
+    """The leverages and the diagonal form give the same trace, unless rounding has taken over."""
+    trace = points.weight @ spline.curve(lambda_)(points.position).influence
+    if not abs(trace / spline.df(lambda_) - 1) < 1e-4:
+        detail = (
+            "The values of x, or the weights, are too uneven for a spline to be computed "
+            "accurately. Take the logarithm of x, or use the method 'loess'."
+        )
+        raise InputError("ill_conditioned", detail, "x")
+
+
 def _knots(position: FloatArray, most: int) -> FloatArray:
-    """Distinct values at even steps of rank, without those that all but coincide."""
-    ranks = np.linspace(0, len(position) - 1, min(most, len(position))).round().astype(np.int64)
-    candidates = position[ranks]
-    gaps = np.diff(candidates)
-    closest = max(1e-4 * np.quantile(gaps, 0.75), 1e-13)
+    """Distinct values, without those that all but coincide.
+
+    If they are too many, a third are evenly spaced, since steps of rank alone would starve the
+    tails.
+    """
+    candidates = position
+    if len(position) > most:
+        by_distance = np.searchsorted(position, np.linspace(0, 1, most // 3 + 2)[1:-1])
+        by_rank = np.linspace(0, len(position) - 1, most - len(np.unique(by_distance))).round()
+        candidates = position[np.union1d(by_distance, by_rank.astype(np.int64))]
+    gaps, quartiles = np.diff(candidates), np.quantile(position, [0.25, 0.75])
+    closest = max(1e-4 * np.quantile(gaps, 0.75), 1e-7 * np.ptp(quartiles), 1e-13)
     inner = candidates[1:-1]
     apart = (gaps[:-1] > closest) & (candidates[-1] - inner > closest)
     return np.concatenate([candidates[:1], inner[apart], candidates[-1:]])

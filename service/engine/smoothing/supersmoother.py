@@ -42,7 +42,9 @@ class _RunningLine:
 
     def __call__(self, y: FloatArray) -> FloatArray:
         sums = self._sums(y)
-        return sums / self._total + self._lever * (self._sums(self._x * y) - self._centre * sums)
+        return np.asarray(
+            sums / self._total + self._lever * (self._sums(self._x * y) - self._centre * sums)
+        )
 
 
 class Supersmoother:

@@ -82,7 +82,8 @@ def alternate(
 ) -> Transformations:
     theta = response.standardised(_starting_scores(response, method))
     parts = [np.zeros(len(term.points)) for term in terms]
-    fitted, unexplained = _backfit(theta[response.index], terms, parts, weights)
+    lines = _Lines(terms, weights)
+    fitted, unexplained = _backfit(theta[response.index], terms, parts, lines, weights)
     history, converged = [unexplained], False
     while not converged and len(history) < MAX_ITERATIONS:
         if method == "ace":
@@ -90,7 +91,7 @@ def alternate(
         elif response.kind != "linear":
             residuals = theta[response.index] - fitted
             theta = response.standardised(_stabilised(theta, fitted, residuals, weights))
-        fitted, unexplained = _backfit(theta[response.index], terms, parts, weights)
+        fitted, unexplained = _backfit(theta[response.index], terms, parts, lines, weights)
         history.append(unexplained)
         converged = len(history) > 2 and _settled(history)
     # The sign is arbitrary; the response's transformation is made to rise on the whole.
@@ -113,11 +114,37 @@ def _starting_scores(response: Variable, method: str) -> FloatArray:
         return points.position
     ranks = points.count.cumsum() - points.count / 2
     # Uneven steps, because evenly spaced scores of categories can be orthogonal to the answer.
-    return ranks**1.5 if response.kind == "categorical" else ranks
+    return np.asarray(ranks**1.5 if response.kind == "categorical" else ranks)
+
+
+class _Lines:
+    """Fits the terms' straight lines jointly: one at a time, correlated terms would crawl."""
+
+    def __init__(self, terms: Sequence[Variable], weights: RowWeights) -> None:
+        self._lines = {
+            at: term.standardised(term.points.position)
+            for at, term in enumerate(terms)
+            if term.kind in ("smooth", "linear")
+        }
+        self._rows = np.empty((len(self._lines), len(weights.total)))
+        for row, (at, line) in zip(self._rows, self._lines.items(), strict=True):
+            row[:] = line[terms[at].index]
+        self._weights = weights.total
+        self._inverse = np.linalg.pinv((self._rows * weights.total) @ self._rows.T, 1e-8)
+
+    def absorb(self, residuals: FloatArray, parts: list[FloatArray]) -> None:
+        slopes = self._inverse @ (self._rows @ (self._weights * residuals))
+        residuals -= slopes @ self._rows
+        for slope, (at, line) in zip(slopes, self._lines.items(), strict=True):
+            parts[at] = parts[at] + slope * line
 
 
 def _backfit(
-    target: FloatArray, terms: Sequence[Variable], parts: list[FloatArray], weights: RowWeights
+    target: FloatArray,
+    terms: Sequence[Variable],
+    parts: list[FloatArray],
+    lines: _Lines,
+    weights: RowWeights,
 ) -> tuple[FloatArray, float]:
     """Improves `parts` in place. Returns their sum for each row, and the residual mean square."""
     residuals = target.copy()
@@ -125,6 +152,7 @@ def _backfit(
         residuals -= part[term.index]
     unexplained = weights.mean(residuals**2)
     for _ in range(_MAX_SWEEPS if len(terms) > 1 else 1):
+        lines.absorb(residuals, parts)
         for at, term in enumerate(terms):
             residuals += parts[at][term.index]
             parts[at] = term.expectation(residuals)
