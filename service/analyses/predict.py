@@ -1,20 +1,22 @@
 """Predictions, with standard errors and limits."""
 
+from collections.abc import Mapping
 from typing import Literal, NotRequired
 
 import numpy as np
 from typing_extensions import TypedDict
 
-from service.analyses.core.context import Context
+from service.analyses.core.context import Context, SavedModel
 from service.analyses.core.declaration import Analysis
 from service.analyses.core.examples import CHALLENGER_FIT
-from service.analyses.core.requests import Data, WaldRequest
+from service.analyses.core.requests import DEFAULT_LEVEL, Data, WaldRequest
 from service.analyses.core.results import Result, caveats
 from service.engine.arrays import FloatArray, IntArray
 from service.engine.errors import Notice, quoted
+from service.engine.glm.one_row import predict_one
 from service.engine.model import Model, Prediction, PredictOptions
 from service.engine.prediction import predict_rows
-from service.engine.table import Needs, Table
+from service.engine.table import Needs, Numeric, Table
 
 
 class PredictRequest(WaldRequest):
@@ -74,7 +76,7 @@ def run(request: PredictRequest, context: Context) -> PredictResult:
                 notices += (Notice("unit_weights", message),)
     context.limits.require_memory(96.0 * table.n_rows * max(1, len(model.outputs)), "Predicting")
     options = PredictOptions(request.scale, request.interval, request.level)
-    prediction = predict_rows(model, table, options)
+    prediction = _one_row(request, model, table) or predict_rows(model, table, options)
     result = PredictResult(
         predictions=_columns(model, table, prediction),
         warnings=caveats(notices + prediction.notices),
@@ -82,6 +84,34 @@ def run(request: PredictRequest, context: Context) -> PredictResult:
     if request.new_data is None:
         result["dropped_rows"] = context.problem.sample.dropped
     return result
+
+
+def predict_stored_row(saved: SavedModel, row: Mapping[str, object]) -> dict[str, object] | None:
+    """What `run` answers for one new row and no options, if the quick way can tell."""
+    found = predict_one(saved.wald_model, row, DEFAULT_LEVEL)
+    if found is None:
+        return None
+    columns = {"row": [0]} | {name: [value] for name, value in found._asdict().items()}
+    return {
+        "predictions": columns,
+        "warnings": caveats((*saved.notices, *saved.wald_model.notices)),
+    }
+
+
+def _one_row(request: PredictRequest, model: Model, table: Table) -> Prediction | None:
+    """By the same arithmetic as `predict_stored_row`, so that the two agree to the last digit."""
+    if table.n_rows != 1 or (request.scale, request.interval) != ("response", "confidence"):
+        return None
+    if table.incomplete(table.columns) is not None:
+        return None
+    row = {
+        name: float(column.values[0])
+        if isinstance(column, Numeric)
+        else column.levels[column.codes[0]]
+        for name, column in table.columns.items()
+    }
+    found = predict_one(model, row, request.level)
+    return None if found is None else Prediction(*np.array(found)[:, None])
 
 
 def _columns(model: Model, table: Table, prediction: Prediction) -> Predictions:

@@ -5,9 +5,10 @@ from typing import Any
 
 from starlette.responses import Response
 
-from service.analyses.core.catalogue import Call, analyses
+from service.analyses.core.catalogue import analyses
 from service.analyses.core.declaration import Analysis
 from service.api.exchange import Exchange
+from service.api.quick_prediction import quick_prediction
 from service.api.results import (
     JSON,
     ROW_HEADERS,
@@ -18,10 +19,6 @@ from service.api.results import (
 from service.api.routing import Router
 
 router = Router("Analyses")
-
-_TINY_BYTES = 2048
-_INSTANT_PRODUCTS = 10**6
-_INSTANT_FIELDS = {"model_id", "new_data", "scale", "level"}
 
 
 def _declare(analysis: Analysis[Any]) -> None:
@@ -40,29 +37,16 @@ def _declare(analysis: Analysis[Any]) -> None:
         media_type = result_media_type(exchange, analysis)
         body = await exchange.body()
 
-        def respond(call: Call) -> Response:
-            return result_response(analysis, exchange.run_directly(call), media_type)
+        if analysis.name == "predict" and media_type == JSON:
+            content = quick_prediction(exchange, body)
+            if content is not None:
+                return Response(content, media_type=JSON)
 
-        if analysis.name == "predict" and len(body) <= _TINY_BYTES:
-            call = exchange.call(analysis, body)
-            if media_type == JSON and _is_instant(call, exchange):
-                return respond(call)
-            return await exchange.compute(respond, call)
-        return await exchange.compute(lambda: respond(exchange.call(analysis, body)))
+        def respond() -> Response:
+            result = exchange.run_directly(exchange.call(analysis, body))
+            return result_response(analysis, result, media_type)
 
-
-def _is_instant(call: Call, exchange: Exchange) -> bool:
-    """Whether a prediction is less work than handing it to a thread: a few new rows, from a GLM
-    that is in memory, with no option that would read its data."""
-    model_id, rows = call.request.option("model_id"), call.request.option("new_data")
-    return (
-        model_id is not None
-        and rows is not None
-        and call.request.model_fields_set <= _INSTANT_FIELDS
-        and exchange.store.library(exchange.owner).at_hand(model_id)
-        and call.context.spec.type == "glm"
-        and rows.n_rows * len(call.context.model.coefficients) ** 2 <= _INSTANT_PRODUCTS
-    )
+        return await exchange.compute(respond)
 
 
 for _analysis in analyses().values():

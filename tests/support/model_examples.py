@@ -46,6 +46,9 @@ _FIELDS = {
     "quantile": {"formula": f"y ~ {_TERMS}", "quantile": 0.4},
     "panel": {"formula": f"y ~ {_TERMS}", "entity": "unit", "time": "period", "effects": "random"},
     "gam": {"formula": "event ~ s(x, k = 5) + z + group", "family": "binomial"},
+    "principal_components": {"formula": f"y ~ {_TERMS}", "components": 3},
+    "lda": {"formula": f"grade ~ {_TERMS}"},
+    "mars": {"formula": f"y ~ {_TERMS}", "degree": 2},
 }
 MODELS = {name: {"type": name, **fields} for name, fields in _FIELDS.items()}
 MODELS["penalised"] = {**MODELS["glm"], "penalty": {"alpha": 0.5, "lambda": 0.02}}

@@ -64,6 +64,7 @@ else:
         ),
     ]
 
+DEFAULT_LEVEL = 0.95
 Level = Annotated[float, Field(gt=0, lt=1)]
 Seed = Annotated[int, Field(ge=0, lt=2**53)]
 
@@ -81,7 +82,7 @@ class Request(Options):
     """A stored dataset, in place of `data`."""
     types: dict[str, Literal["number", "category", "boolean"]] = Field(default_factory=dict)
     """How to read a column whose type is ambiguous."""
-    level: Level = 0.95
+    level: Level = DEFAULT_LEVEL
     """The confidence level of intervals."""
 
     def option(self, name: str) -> Any:
