@@ -135,7 +135,7 @@ class Components:
 
 
 def _named(names: Sequence[str], chosen: BoolArray) -> tuple[str, ...]:
-    return tuple(names[index] for index in np.flatnonzero(chosen))
+    return tuple(names[index] for index in np.flatnonzero(chosen).tolist())
 
 
 def _shares(std_devs: FloatArray) -> FloatArray:

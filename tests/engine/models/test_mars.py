@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import service
 from service.engine.matrix import Matrix
 from service.engine.models.mars.forward import ForwardPass, Settings
 from service.engine.models.mars.hinges import Hinge, basis_matrix
@@ -38,7 +39,7 @@ def test_recovers_friedmans_function_as_well_as_earth(degree):
         "model": MODEL | {"degree": degree},
         "new_data": dict(zip(R["data"], x, strict=True)),
     }
-    fits = [analyse("predict", data=DATA | {"y": y}, **request) for y in R["responses"]]
+    fits = [service.analyse("predict", data=DATA | {"y": y}, **request) for y in R["responses"]]
     errors = [np.mean((fit["predictions"]["fit"] - truth) ** 2) for fit in fits]
     assert np.mean(errors) < 1.1 * np.mean(R["errors"][degree - 1])
 
