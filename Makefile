@@ -27,6 +27,7 @@ openapi: .venv/.installed-run
 	$(BIN)/glm-service openapi > openapi/openapi.json
 
 bench: .venv/.installed-bench
+	$(BIN)/python -m compileall -q service
 	$(BIN)/python -m benchmarks.run $(ARGS)
 
 clean:

@@ -7,7 +7,7 @@ from typing import Any
 from service import __version__
 from service.analyses.core.catalogue import analyses
 from service.analyses.core.include import includable
-from service.analyses.core.schema import json_schemas
+from service.analyses.core.schema import described, json_schemas
 from service.api.problems import MEDIA_TYPE, ProblemDetails, problem_details
 from service.api.routing import Operation
 
@@ -149,7 +149,9 @@ def _parameters(item: Operation) -> list[Mapping[str, Any]]:
         for name in re.findall(r"{(\w+)}", item.path)
         if name not in declared
     ]
-    query = item.query.model_json_schema() if item.query else {"properties": {}}
+    query = (
+        described(item.query.model_json_schema(), item.query) if item.query else {"properties": {}}
+    )
     for name, schema in query["properties"].items():
         parameter = {"name": name, "in": "query", "required": name in query.get("required", ())}
         if "description" in schema:

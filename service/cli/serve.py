@@ -84,12 +84,14 @@ def application() -> ASGIApp:
     if (parent := multiprocessing.parent_process()) is not None:
         threading.Thread(target=_stop_after, args=(parent,), daemon=True).start()
 
+    gc.disable()  # importing makes many objects and no garbage
     from service.api.app import create_app
 
     app = create_app(settings)
     _announce_shutdown(app.state.service.stopping)
     # What importing made lasts as long as the process, so the collector need not scan it again.
     gc.freeze()
+    gc.enable()
     # The event loop waits this long for each busy thread whenever it needs the interpreter back.
     sys.setswitchinterval(0.001)
     return app

@@ -30,9 +30,7 @@ _APPLIES_TO = {
 class FileOptions(BaseModel):
     """Each can be given as text, as in a query string or on the command line."""
 
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, use_attribute_docstrings=True, defer_build=True
-    )
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
     format: Format | None = None
     """The file's format. By default its content tells."""

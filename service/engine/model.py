@@ -66,6 +66,11 @@ class ModelSpec(Plain, ABC):
         """Whether a response of strings such as "3" has to be read as numbers."""
         return True
 
+    @property
+    def row_seconds(self) -> float:
+        """A rough guess at the time to predict one row."""
+        return 1e-6
+
     def named_columns(self) -> Needs:
         """Columns named outside the formula. The formula's `.` leaves them out."""
         fields = {
@@ -149,6 +154,16 @@ class Problem(ABC):
     @property
     def exchangeable(self) -> bool:
         """False where resampling rows or units would destroy what the model is about."""
+        return True
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the estimate is a differentiable function of the rows' weights."""
+        return True
+
+    @property
+    def keeps_terms(self) -> bool:
+        """False where a refit chooses its own terms, so that coefficients cannot be compared."""
         return True
 
     def simulate(self, model: "Model", random: np.random.Generator) -> "Problem":

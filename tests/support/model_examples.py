@@ -49,6 +49,8 @@ _FIELDS = {
     "principal_components": {"formula": f"y ~ {_TERMS}", "components": 3},
     "lda": {"formula": f"grade ~ {_TERMS}"},
     "mars": {"formula": f"y ~ {_TERMS}", "degree": 2},
+    "tree": {"formula": f"event ~ {_TERMS}", "folds": 3},
+    "random_forest": {"formula": f"event ~ {_TERMS}", "trees": 15},
 }
 MODELS = {name: {"type": name, **fields} for name, fields in _FIELDS.items()}
 MODELS["penalised"] = {**MODELS["glm"], "penalty": {"alpha": 0.5, "lambda": 0.02}}

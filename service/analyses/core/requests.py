@@ -20,7 +20,6 @@ CONFIG = ConfigDict(
     extra="forbid",
     frozen=True,
     allow_inf_nan=False,
-    use_attribute_docstrings=True,
     defer_build=True,
     protected_namespaces=(),
     # A field whose name is a Python keyword is declared with a trailing underscore: `lambda_`.

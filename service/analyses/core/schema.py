@@ -7,8 +7,10 @@ from pydantic import ConfigDict, TypeAdapter
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaMode, JsonSchemaValue
 from pydantic_core import core_schema
 
+from service.analyses.core.descriptions import field_descriptions
+
 _NUMBER: JsonSchemaValue = {"anyOf": [{"type": "number"}, {"type": "null"}]}
-_RESULT_CONFIG = ConfigDict(arbitrary_types_allowed=True, use_attribute_docstrings=True)
+_RESULT_CONFIG = ConfigDict(arbitrary_types_allowed=True)
 
 
 class _Generator(GenerateJsonSchema):
@@ -23,8 +25,26 @@ class _Generator(GenerateJsonSchema):
         # `type` has a default in every model, so a body without it matches more than one.
         return {"anyOf": super().tagged_union_schema(schema)["oneOf"]}
 
+    def model_schema(self, schema: core_schema.ModelSchema) -> JsonSchemaValue:
+        return described(super().model_schema(schema), schema["cls"])
+
+    def dataclass_schema(self, schema: core_schema.DataclassSchema) -> JsonSchemaValue:
+        return described(super().dataclass_schema(schema), schema["cls"])
+
+    def typed_dict_schema(self, schema: core_schema.TypedDictSchema) -> JsonSchemaValue:
+        found = super().typed_dict_schema(schema)
+        return described(found, schema["cls"]) if "cls" in schema else found
+
     def field_title_should_be_set(self, schema: Any) -> bool:
         return False
+
+
+def described(schema: JsonSchemaValue, kind: type) -> JsonSchemaValue:
+    properties = schema.get("properties", {})
+    for name, text in field_descriptions(kind).items():
+        if name in properties:
+            properties[name] = {**properties[name], "description": text}
+    return schema
 
 
 def json_schemas(
