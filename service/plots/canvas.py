@@ -111,7 +111,7 @@ class Panel:
 
     def add(self, mark: str | Spec, style: str, **columns: Any) -> None:
         """A layer. Its columns are named for their channels: `x x2 y y2 text`, `group` or `shade`
-        for the colour, `weight` for the size and `series` to tell lines apart. Others are only data.
+        for the colour, `weight` for the size and `series` to tell lines apart. Others are data.
         """
         cells = {name: _cells(values) for name, values in columns.items() if values is not None}
         if all(cells.values()):
@@ -146,7 +146,7 @@ class Panel:
             return {
                 "field": "shade",
                 "type": "quantitative",
-                "scale": {"domainMid": 0},
+                "scale": {"domainMid": 0, "interpolate": "rgb"},
                 "legend": ramp,
             }
         widest = LETTER_PIXELS * max(map(columns_wide, self.groups), default=0) + 30

@@ -11,6 +11,7 @@ from service.plots import (
     coefficients,
     correspondence,
     fitted,
+    importance,
     normality,
     profiles,
     resampled,
@@ -23,7 +24,7 @@ from service.plots.declaration import Chart, ChartOptions
 from service.plots.source import Source
 
 _MODULES = (
-    *(coefficients, fitted, smooths, classification, residuals, normality, profiles),
+    *(coefficients, importance, fitted, smooths, classification, residuals, normality, profiles),
     *(resampled, selection, correspondence),
 )
 CHARTS: dict[str, Chart] = {chart.name: chart for module in _MODULES for chart in module.CHARTS}
@@ -81,7 +82,9 @@ def draw(chart: Chart, source: Source, options: ChartOptions, most_seconds: floa
                 "Ask for one 'term', or for the chart of a job, where the chart has those.",
             )
         figure = chart.draw(source, options)
-    codes = {warning["code"] for warning in source.warnings}
+    # A table's warnings are about its log-linear models, which its map does not use.
+    about_a_fit = "contingency" not in source.stored
+    codes = {warning["code"] for warning in source.warnings if about_a_fit}
     cautions = [text for code, text in _CAUTIONS.items() if code in codes]
     figure = replace(figure, notes=[*cautions, *figure.notes])
     return figure.spec(options.width, options.height, options.theme)

@@ -32,7 +32,7 @@ def _draw(source: Source, options: ChartOptions) -> Figure:
     everything = np.concatenate([*places.values()])
     flat = len(titles) == 1
     if flat:
-        panel = Panel(Axis(titles[0]), Axis(None, (-0.8, 1.8)), groups)
+        panel = Panel(Axis(titles[0]), Axis(None, labels=groups), groups)
     else:
         across, up = _equal_scales(everything, options)
         panel = Panel(Axis(titles[0], across), Axis(titles[1], up), groups)
@@ -41,7 +41,7 @@ def _draw(source: Source, options: ChartOptions) -> Figure:
     for index, (side, group) in enumerate(zip(_SIDES, groups, strict=True)):
         order = largest(floats([point["inertia"] for point in result[side]]), _MOST_POINTS)
         x = places[side][order, 0]
-        y = np.full(len(x), 1.0 - index) if flat else places[side][order, 1]
+        y = np.array([group] * len(x)) if flat else places[side][order, 1]
         names = [shortened(result[side][at]["level"], 20) for at in order]
         panel.add(
             ("circle", "square")[index], "estimate", x=x, y=y, group=[group] * len(x), level=names
@@ -52,7 +52,7 @@ def _draw(source: Source, options: ChartOptions) -> Figure:
     crowded = max(len(result[side]) for side in _SIDES) > _MOST_NAMES
     notes = [
         "Principal coordinates of both rows and columns.",
-        "The table has one axis; the height only sets rows apart from columns." if flat else "",
+        "The table has only one axis." if flat else "",
         f"The {_MOST_NAMES} of each with the most inertia are named." if crowded else "",
     ]
     return Figure("Correspondence analysis", [panel], notes)

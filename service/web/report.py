@@ -27,8 +27,8 @@ if TYPE_CHECKING:
 MOST_SECONDS = 15.0
 """A part that would take longer is left out, and the report says so."""
 
-_WIDE = ("coefficients", "fitted", "partial-residuals", "profile", "smooths")
-_FIRST = ("coefficients", "fitted", "smooths")
+_WIDE = ("coefficients", "importance", "fitted", "partial-residuals", "profile", "smooths")
+_FIRST = ("coefficients", "importance", "fitted", "smooths")
 
 
 class _Picture(NamedTuple):
@@ -81,7 +81,7 @@ def _options(name: str, source: Source) -> ChartOptions:
     if name == "coefficients":
         return ChartOptions(width=820, exponentiate=source.ratio_name is not None)
     if name in _WIDE:
-        return ChartOptions(width=820, height=260 if name == "fitted" else 140)
+        return ChartOptions(width=820, height={"fitted": 260, "importance": None}.get(name, 140))
     return ChartOptions(width=400, height=190)
 
 

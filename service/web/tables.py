@@ -34,7 +34,11 @@ _HEADINGS = {
     "p_value": "p-value",
     "conf_low": "Lower limit",
     "conf_high": "Upper limit",
+    "n_trees": "Trees",
+    "n_oob": "Rows out of bag",
+    "mtry": "Columns per split",
 }
+_WORDS = {"oob": "out-of-bag", "cv": "CV", "r squared": "R²", "std": "std.", "n": "no. of"}
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,10 @@ class Table:
 
 
 def heading(key: str) -> str:
-    words = printable(key).replace("_", " ")
+    words = f" {printable(key).replace('_', ' ')} "
+    for short, full in _WORDS.items():
+        words = words.replace(f" {short} ", f" {full} ")
+    words = words.strip()
     return _HEADINGS.get(key, words[:1].upper() + words[1:])
 
 
@@ -109,20 +116,21 @@ def facts(values: Mapping[str, Any]) -> list[tuple[str, str]]:
 def of_any(caption: str, value: Any) -> Iterator[Table]:
     """Tables for JSON of any shape, such as the `details` of a model type."""
     if isinstance(value, list) and value:
-        yield _of_list(caption, value)
+        yield from _of_list(caption, value)
     elif isinstance(value, Mapping):
         yield from _of_object(caption, value)
 
 
-def _of_list(caption: str, items: list[Any]) -> Table:
-    def record(at: int, item: Any) -> Mapping[str, Any]:
-        if isinstance(item, Mapping):
-            # A curve or a matrix inside a row has no room in a cell.
-            return {key: part for key, part in item.items() if not _is_bulky(part)}
-        return {"no.": at + 1, "values" if isinstance(item, list) else "value": item}
-
-    records = [record(at, item) for at, item in enumerate(items)]
-    return of_records(caption, records, most=_MOST_DETAIL_ROWS)
+def _of_list(caption: str, items: list[Any]) -> Iterator[Table]:
+    records = [
+        item if isinstance(item, Mapping) else {"no.": at + 1, "value": item}
+        for at, item in enumerate(items)
+    ]
+    # A curve or a matrix has no room in a cell, and the names that remain may say nothing alone.
+    bulky = {key for record in records for key, part in record.items() if _is_bulky(part)}
+    kept = [{key: record[key] for key in record if key not in bulky} for record in records]
+    if not bulky or any(isinstance(part, float) for record in kept for part in record.values()):
+        yield of_records(caption, kept, most=_MOST_DETAIL_ROWS)
 
 
 def _is_bulky(value: Any) -> bool:

@@ -6,7 +6,7 @@ import { byId, element, fill } from "./dom.js";
 import { formulaName } from "./quoting.js";
 import { facts, hint, newWarnings, section, table, warnings } from "./views.js";
 
-const OVERVIEW_CHARTS = ["fitted", "coefficients", "smooths"];
+const OVERVIEW_CHARTS = ["fitted", "coefficients", "smooths", "importance"];
 const HEADLINES = "n_obs deviance null_deviance df_residual aic bic r_squared sigma theta edf";
 const ANOVA_TESTS = { lr: "likelihood-ratio", f: "F", wald: "Wald", score: "score" };
 const FIT_TESTS = {

@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+
+from service.plots.text import distinct_labels, number
+from service.plots.thinning import thin
+
+
+def test_every_point_is_near_one_that_is_drawn_and_a_lone_one_is_drawn_itself():
+    random = np.random.default_rng(2)
+    angle = random.uniform(0, 2 * np.pi, 50_000)
+    x, y = np.cos(angle), np.sin(angle)
+    # Inside a ring, it is extreme in no direction.
+    x[123] = y[123] = 0
+    shown = thin(x, y)
+    assert 123 in shown
+    assert len(shown) < 1500
+    some = slice(None, None, 50)
+    assert np.hypot(x[some, None] - x[shown], y[some, None] - y[shown]).min(axis=1).max() < 0.08
+
+
+def test_labels_stay_distinct_when_they_are_cut():
+    names = [f"{'a' * 50}{at}{'b' * 50}" for at in range(3)] + ["x\x00", "x\x01"]
+    labels = distinct_labels(names, 20)
+    assert len(set(labels)) == len(names)
+    assert max(map(len, labels)) <= 24
+
+
+@pytest.mark.parametrize(
+    ("value", "text"),
+    [
+        (0.5, "0.5000"),
+        (-0.000123456, "−0.0001235"),
+        (999.96, "1000.0"),
+        (1234567.8, "1,234,568"),
+        (23, "23"),
+        (-1.234e-9, "−1.23e−9"),
+        (2e300, "2.00e300"),
+        (None, "–"),
+    ],
+)
+def test_numbers(value, text):
+    assert number(value) == text
