@@ -118,6 +118,19 @@ def test_a_ratio_that_depends_on_other_values_needs_them():
     close(row["estimate"], 3 ** (b[1] + b[3]))
 
 
+@pytest.mark.parametrize("others, left_out", [("log(z)", ["z"]), ("z * b", ["z", "b"])])
+def test_constant_ratios_are_given_beside_those_that_vary(others, left_out):
+    model = logit(f"x + {others}")
+    result = analyse("effects", data=DATA, model=model, kind="ratio")
+    assert [row["term"] for row in result["effects"]] == ["x"]
+    close(result["effects"][0]["estimate"], np.exp(coefficients(model)[1]))
+    assert [one["terms"] for one in result["warnings"] if one["code"] == "varying_ratio"] == [
+        left_out
+    ]
+    named = refusal("effects", data=DATA, model=model, kind="ratio", change={"x": 1, "z": 1})
+    assert named.field == "at"
+
+
 def test_doses_agree_with_r_on_either_scale():
     logs = effects(MODELS["grouped"], term="log(z)", **DOSE)
     doses = effects(MODELS["grouped"], term="z", **DOSE)

@@ -26,6 +26,11 @@ def test_every_kind_matches_r(name):
     assert_same(digest(residuals(MODELS[name], KINDS)), R["residuals"][name], rel=1e-6)
 
 
+def test_every_kind_matches_r_with_an_estimated_theta():
+    model = {"formula": "count ~ x + g + offset(log(z))", "family": "negative_binomial"}
+    assert_same(digest(residuals(model, KINDS)), R["residuals_nb"], rel=1e-5)
+
+
 @pytest.mark.parametrize("name", ["no_intercept", "grouped", "poisson", "inverse_gaussian"])
 def test_a_frequency_weighted_row_has_the_values_of_one_copy(name):
     counted = residuals(MODELS[name] | {"frequency_weights": "w"}, KINDS)

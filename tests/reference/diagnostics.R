@@ -88,6 +88,7 @@ jsonlite::write_json(list(
   osius_rojek = (sum(residuals(binary, "pearson")^2) - n) / sqrt(deviance(lean)),
   overdispersion = test(t.test(excess))$statistic,
   overdispersion_lr = 2 * as.numeric(logLik(nb) - logLik(counts)),
+  residuals_nb = residual_table(nb),
   mcfadden_nb = 1 - as.numeric(logLik(nb) / logLik(nb_null)),
   box_cox = list(lambda = unname(powers$lambda), profile = profile$y - profile$y[4]),
   roc = list(auc = as.numeric(auc(curve(d$grade))), variance = var(curve(d$grade)), versus = test(paired),

@@ -246,7 +246,9 @@ class Influence:
             self.leverage,
             self.slack,
         )
-        if self.data.family.estimates_dispersion:
+        # As in R, only the binomial and the Poisson are left unscaled.
+        spec = self.problem.spec
+        if self.data.family.estimates_dispersion or spec.family == "negative_binomial":
             return blockwise(np.divide, residuals, self.deleted_scale)
         return residuals
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from service.engine.arrays import FloatArray
-from service.engine.errors import InputError, RowError, quoted
+from service.engine.errors import InputError, Notice, RowError, listing, quoted
 from service.engine.glm.model import GlmModel
 from service.engine.inference.effects.base import (
     EffectFunction,
@@ -50,18 +50,34 @@ class Ratios(EffectFunction):
         assert isinstance(model, GlmModel)
         self.model, self.covariates = model, Covariates(problem, model)
         self.at = self.covariates.fixed(query.at)
-        contrasts: list[_Contrast] = []
-        for name, change in self._changes(query).items():
-            try:
-                contrasts += self._contrasts(name, change)
-            except RowError as error:
-                raise undefined_at(error, f"The ratio for {quoted(name)}") from None
+        contrasts, notices = self._all_contrasts(query)
         self.labels = tuple(contrast.label for contrast in contrasts)
         self.changes = np.array([contrast.change for contrast in contrasts])
         self.rows = np.array([one.row for one in contrasts]).reshape(-1, len(model.names) + 1)
         lost = np.flatnonzero(~Undetermined.of(problem, model).estimable(self.rows[:, :-1]))
         self.rows[lost] = np.nan
-        self.notices = not_estimable_notices([self.labels[index] for index in lost])
+        self.notices = notices + not_estimable_notices([self.labels[index] for index in lost])
+
+    def _all_contrasts(self, query: EffectQuery) -> tuple[list[_Contrast], tuple[Notice, ...]]:
+        """A column that was not asked for by name may lack a ratio, if another has one."""
+        contrasts: list[_Contrast] = []
+        open_ended: dict[str, InputError] = {}
+        for name, change in self._changes(query).items():
+            try:
+                contrasts += self._contrasts(name, change)
+            except RowError as error:
+                raise undefined_at(error, f"The ratio for {quoted(name)}") from None
+            except InputError as error:
+                if error.code != "missing_field" or isinstance(query.change, Mapping):
+                    raise
+                open_ended[name] = error
+        if not open_ended:
+            return contrasts, ()
+        first = next(iter(open_ended.values()))
+        if not contrasts:
+            raise first
+        message = f"No single ratio exists for {listing(list(open_ended))}. {first.detail}"
+        return contrasts, (Notice("varying_ratio", message, tuple(open_ended)),)
 
     def _changes(self, query: EffectQuery) -> dict[str, float]:
         covariates, change = self.covariates, query.change
