@@ -320,6 +320,10 @@ def test_other_model_types_need_no_code_of_their_own():
         (GLS, {"null_model": GLS | {"formula": "y ~ x"}}, "null_model"),
         (LOGIT, {"statistic": "auc", "method": "abc"}, "method"),
         ({"type": "quantile", "formula": "y ~ x"}, {"method": "abc"}, "method"),
+        (LINEAR | {"penalty": {"alpha": 1, "lambda": 0.3}}, {"method": "abc"}, "method"),
+        (LINEAR | {"type": "tree"}, {"method": "abc", "statistic": "predictions"}, "method"),
+        (LINEAR | {"type": "mars"}, {}, "statistic"),
+        (LINEAR | {"type": "mars"}, {"statistic": "effects"}, "statistic"),
     ],
 )
 def test_what_does_not_apply_is_refused(model, options, field):

@@ -118,7 +118,7 @@ def test_a_ratio_that_depends_on_other_values_needs_them():
     close(row["estimate"], 3 ** (b[1] + b[3]))
 
 
-@pytest.mark.parametrize("others, left_out", [("log(z)", ["z"]), ("z * b", ["z", "b"])])
+@pytest.mark.parametrize(("others", "left_out"), [("log(z)", ["z"]), ("z * b", ["z", "b"])])
 def test_constant_ratios_are_given_beside_those_that_vary(others, left_out):
     model = logit(f"x + {others}")
     result = analyse("effects", data=DATA, model=model, kind="ratio")

@@ -152,6 +152,12 @@ def make_plan(problem: Problem, choices: Choices, limits: Limits) -> Plan:
     _check_scheme(problem, scheme)
     if choices.statistic == "auc":
         _check_auc(problem, scheme)
+    elif choices.statistic != "predictions" and not problem.keeps_terms:
+        detail = (
+            f"Each refit of a '{problem.spec.type}' model chooses its own terms, so its "
+            f"{choices.statistic} cannot be resampled. Bootstrap its 'predictions'."
+        )
+        raise InputError("unsupported", detail, "statistic")
     population = None
     if scheme not in ("residual", "parametric"):
         population = find_population(problem, choices.unit, choices.strata, choices.cluster)
@@ -236,6 +242,8 @@ def _against(plan: Plan) -> str | None:
         return "it approximates the scheme 'cases'"
     if plan.method == "abc" and auc:
         return "it needs a smooth statistic, and the AUC moves in steps"
+    if plan.method == "abc" and not plan.problem.is_smooth:
+        return "it needs an estimate that changes smoothly with the rows' weights"
     if plan.method != "bca":
         return None
     if plan.scheme == "subsample":

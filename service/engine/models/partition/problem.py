@@ -134,6 +134,10 @@ class PartitionProblem(Problem):
     observed: FloatArray
     weights: FloatArray
 
+    @property
+    def is_smooth(self) -> bool:
+        return False
+
     def rows(self, counts: FloatArray | None) -> Rows:
         copies = self.sample.counted(counts)
         if copies is None:

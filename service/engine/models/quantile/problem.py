@@ -63,6 +63,10 @@ class QuantileProblem(LinearProblem):
     labels: tuple[str, ...]
     """One for each quantile if they were given as a list, or else none."""
 
+    @property
+    def is_smooth(self) -> bool:
+        return False
+
     def seconds(self) -> float:
         width = self.data.matrix.n_columns
         one = 5e-3 + self.sample.n_rows * (1e-6 + 5e-8 * width + 5e-9 * width**2)
