@@ -119,6 +119,11 @@ def test_cross_validation_predicts_each_fold_from_the_others(client, kind):
     if kind == "conditional_logit":  # it is scored given the stratum's events, and predicts for one
         events = np.bincount(DATA["unit"], DATA["event"])[DATA["unit"]][held_out]
         at, expected = np.compress(events == 1, at), np.compress(events == 1, expected)
+    if isinstance(expected, dict) and isinstance(found["fit"], list):
+        # Of two classes the event's probability is scored, with 0 and 1 moved for the log loss.
+        expected = list(expected.values())[1]
+        at = np.compress(np.abs(np.subtract(expected, 0.5)) < 0.48, at)
+        expected = [chance for chance in expected if abs(chance - 0.5) < 0.48]
     by_output = expected if isinstance(expected, dict) else {"": expected}
     for name, values in by_output.items():
         assert_allclose(

@@ -19,7 +19,8 @@ while (length(line <- readLines(input, 1))) {
   began <- Sys.time()
   answer <- tryCatch(suppressWarnings(suppressMessages(eval(parse(text = line)))),
                      error = function(e) { message(conditionMessage(e)); NaN })
-  cat("\\n@", as.numeric(Sys.time() - began, units = "secs"), sprintf("%.17g", as.numeric(answer)), "\\n")
+  seconds <- as.numeric(Sys.time() - began, units = "secs")
+  cat("\\n@", seconds, sprintf("%.17g", as.numeric(answer)), "\\n")
   flush(stdout())
 }
 """

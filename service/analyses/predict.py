@@ -53,7 +53,9 @@ def check(request: PredictRequest, context: Context) -> float:
     stored = context.saved is not None and request.covariance is None and request.cluster is None
     if request.new_data is None:
         return context.problem.seconds()
-    return (0.0 if stored else context.problem.seconds()) + context.spec.row_seconds * request.new_data.n_rows
+    return (
+        0.0 if stored else context.problem.seconds()
+    ) + context.spec.row_seconds * request.new_data.n_rows
 
 
 def run(request: PredictRequest, context: Context) -> PredictResult:

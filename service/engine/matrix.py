@@ -55,7 +55,7 @@ def ones(n_rows: int) -> FloatArray:
 
 
 def _repeated(values: FloatArray, count: int) -> FloatArray:
-    """The first value, `count` times over; `np.broadcast_to` does the same ten times more slowly."""
+    """The first value, `count` times over; `np.broadcast_to` does the same more slowly."""
     return np.ndarray(count, np.float64, np.float64(values[0]).tobytes(), strides=(0,))
 
 

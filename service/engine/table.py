@@ -15,7 +15,11 @@ ColumnType = Literal["number", "category", "boolean"]
 
 def number_label(value: float) -> str:
     """A number as the name of a level: `2`, `0.5`, `1e-07`. Distinct numbers get distinct names."""
-    return str(int(value)) if value.is_integer() and abs(value) < 1e16 else repr(value)
+    if value.is_integer() and abs(value) < 1e16:
+        return str(int(value))
+    text = repr(value)
+    # R takes the shorter of the two notations; Python differs from it only for 0.0001 to 0.0009.
+    return f"{value:.0e}" if text.removeprefix("-")[:-1] == "0.000" else text
 
 
 @dataclass(frozen=True, eq=False)

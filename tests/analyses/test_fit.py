@@ -25,6 +25,13 @@ def test_every_example_works(name):
     assert "warnings" in analyse(name, **analyses()[name].example)
 
 
+def test_a_gaussian_response_may_have_the_logit_link():
+    """R: coef(glm(y ~ x, gaussian(make.link("logit")), epsilon = 1e-15))"""
+    data = {"y": [0.1, 0.5, 0.3, 0.6, 0.7, 0.9], "x": [1, 2, 3, 4, 5, 6]}
+    table = analyse("fit", data=data, model={"formula": "y ~ x", "link": "logit"})["coefficients"]
+    assert [row["estimate"] for row in table] == pytest.approx([-2.103731, 0.620157], abs=1e-6)
+
+
 def test_exponentiate_maps_estimates_and_limits():
     plain = analyse("fit", **CHALLENGER_FIT)["coefficients"][1]
     ratio = analyse("fit", **CHALLENGER_FIT, exponentiate=True)["coefficients"][1]
@@ -92,7 +99,7 @@ def test_advice(code, model):
         ({"model": {"formula": "y ~ dose", "type": "other"}}, "model", "'type'"),
         ({"model": {"formula": "y ~ dose", "theta": 2}}, "model.theta", "negative_binomial"),
         ({"model": {"formula": "y ~ dose", "family": "tweedie"}}, "model.variance_power", "1.5"),
-        ({"model": {"formula": "y ~ dose", "link": "logit"}}, "model.link", "binomial"),
+        ({"model": {"formula": "dose ~ y", "link": "logit"}}, "model.link", "3.5"),
         ({"model": {"formula": "y ~ dose", "weights": "w"}}, "model.weights", "no column 'w'"),
         ({"model": {"formula": "y ~ g", "levels": {"G": ["a"]}}}, "model.levels", "mean 'g'"),
         ({"model": {"formula": "dose ~ y", "family": "binomial"}}, "model.formula", "2 in row 1"),

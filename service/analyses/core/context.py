@@ -50,7 +50,7 @@ class Environment:
     library: Library | None = None
     runner: Runner = field(default=run_here)
     seed: int | None = None
-    """Used when the request has none. A job fixes it at submission, so that it survives restarts."""
+    """Used when the request has none. A job fixes it at submission, to survive restarts."""
 
 
 class Context:

@@ -50,8 +50,8 @@ def _overdispersion(problem: "GlmProblem", model: GlmModel) -> Notice | None:
         return None
     remedy = "quasipoisson or negative_binomial" if name == "poisson" else "quasibinomial"
     message = (
-        f"The response varies {model.pearson / df:.3g} times as much as the {name} family allows, so "
-        f"standard errors and p-values are too small. Use the family {remedy}, or a sandwich "
+        f"The response varies {model.pearson / df:.3g} times as much as the {name} family allows, "
+        f"so standard errors and p-values are too small. Use the family {remedy}, or a sandwich "
         "'covariance'."
     )
     return Notice("overdispersion", message)
@@ -68,9 +68,9 @@ def _few_events(problem: "GlmProblem", solution: Solution) -> Notice | None:
         return None
     message = (
         f"The rarer outcome occurs {rarer:.4g} times for {slopes} "
-        f"slope{'s' if slopes > 1 else ''}, fewer than {EVENTS_PER_PARAMETER} each, so estimates tend "
-        "to be too large and Wald intervals inexact. Use fewer terms, profile intervals, or the "
-        "'estimator' 'bias_reduced'."
+        f"slope{'s' if slopes > 1 else ''}, fewer than {EVENTS_PER_PARAMETER} each, so estimates "
+        "tend to be too large and Wald intervals inexact. Use fewer terms, profile intervals, or "
+        "the 'estimator' 'bias_reduced'."
     )
     return Notice("few_events", message)
 

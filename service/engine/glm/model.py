@@ -95,7 +95,7 @@ class LinkModel(Model):
         link = self.link
         means = link.inverse(eta)
         low, high = self._mapped_limits(eta, eta - margin, eta + margin)
-        error = error * np.abs(link.derivative(eta))
+        error = np.where(np.isnan(means), np.nan, error * np.abs(link.derivative(eta)))
         return Prediction(means, error, low, high, self._range_notices(table, means))
 
     def _error_variance(self, table: Table) -> FloatArray | float:

@@ -26,8 +26,8 @@ def aliased_notices(names: Sequence[str], coefficients: FloatArray) -> tuple[Not
 def separation_notice(terms: Sequence[str], remedy: str = "Merge levels or drop terms.") -> Notice:
     message = (
         f"The estimates of {listing(terms)} are infinite, because they predict some rows perfectly "
-        "(separation). Their values, standard errors and Wald p-values are only where the iteration "
-        f"stopped. {remedy}"
+        "(separation). Their values, standard errors and Wald p-values are only where the "
+        f"iteration stopped. {remedy}"
     )
     return Notice("separation", message, tuple(terms))
 
@@ -54,21 +54,21 @@ def solution_notices(
         notices.append(not_converged_notice(len(solution.trace)))
     if solution.boundary:
         message = (
-            f"Some fitted means are at the edge of what the {spec.family} family allows, so standard "
-            f"errors and tests do not hold. The {spec.link_function.name} link may not suit these "
-            "data; the family's default link may."
+            f"Some fitted means are at the edge of what the {spec.family} family allows, so "
+            f"standard errors and tests do not hold. The {spec.link_function.name} link may not "
+            "suit these data; the family's default link may."
         )
         notices.append(Notice("boundary", message))
     if found.theta is not None and math.isinf(found.theta):
         message = (
-            "θ is infinite, because the counts vary no more than Poisson counts. This is the Poisson "
-            "fit; use the family poisson."
+            "θ is infinite, because the counts vary no more than Poisson counts. This is the "
+            "Poisson fit; use the family poisson."
         )
         notices.append(Notice("boundary", message))
     if df_residual <= 0 and spec.distribution().estimates_dispersion:
         message = (
-            "There are as many coefficients as rows, so the dispersion and the standard errors cannot "
-            "be estimated. Use more rows or fewer terms."
+            "There are as many coefficients as rows, so the dispersion and the standard errors "
+            "cannot be estimated. Use more rows or fewer terms."
         )
         notices.append(Notice("saturated", message))
     return (*notices, *found.notices)

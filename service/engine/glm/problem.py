@@ -268,6 +268,12 @@ def build_problem(spec: FamilySpec, table: Table, limits: Limits) -> GlmProblem:
             raise InputError("no_rows", detail, "data")
         sample = sample.without(trials == 0)
         response, trials = response[trials > 0], trials[trials > 0]
+    if spec.numeric_response and spec.link_function.means == (0, 1) and not 0 < response.mean() < 1:
+        detail = (
+            f"The link '{spec.link}' keeps the mean between 0 and 1, but that of "
+            f"{quoted(formula.response.label)} is {response.mean():g}. Use another link."
+        )
+        raise InputError("conflicting_fields", detail, "model.link")
     design, matrix = spec.design(formula.terms, sample, limits)
     limits.require_memory(80.0 * matrix.n_columns**2 + 64.0 * matrix.n_rows, "This fit")
     offset = design.offset(sample.table)

@@ -62,12 +62,6 @@ class FamilySpec(ModelSpec):
                 "The tweedie family needs a 'variance_power' of 0, or of 1 or more, such as 1.5."
             )
             raise InputError("invalid_field", detail, "model.variance_power")
-        if self.link_function.means == (0, 1) and self.numeric_response and self.family != "quasi":
-            detail = (
-                f"The link '{self.link}' is for probabilities, which the {self.family} family does "
-                "not model. Use the family binomial or quasibinomial, or another link."
-            )
-            raise InputError("conflicting_fields", detail, "model.link")
 
     def prepare_glm(self, table: Table, limits: Limits = DEFAULT_LIMITS) -> "GlmProblem":
         """The response, weights, offset and parametric design, checked against the family."""

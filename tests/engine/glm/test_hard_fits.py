@@ -1,4 +1,4 @@
-"""Separation, boundaries, aliasing and bad scaling, on data whose answers follow by construction."""
+"""Separation, boundaries, aliasing and bad scaling, where answers follow by construction."""
 
 from fractions import Fraction
 

@@ -163,7 +163,7 @@ class Search:
     def _reml(self, data: Observations, fit: RidgeFit) -> tuple[float, float]:
         """Laplace's approximation to the negative log restricted likelihood, and the dispersion."""
         penalised = fit.ridge > 0
-        free = np.count_nonzero(~penalised)
+        free = int(np.count_nonzero(~penalised))
         deviance = fit.penalised_deviance + 1e-24 * data.response_size
         score = -np.log(fit.root.diagonal()).sum() - np.log(fit.ridge[penalised]).sum() / 2
         dispersion, saturated = 1.0, 0.0
