@@ -245,6 +245,7 @@ class BatchSolver:
         if self.data.is_linear:
             return response - eta, np.ones_like(eta) if curved else eta
         family, link = self.data.family, self.data.link
+        eta, response = np.asarray(eta, np.float64), np.asarray(response, np.float64)
         terms = family.row_terms(link, response, eta)
         information = terms.information
         if curved and not family.is_canonical(link):

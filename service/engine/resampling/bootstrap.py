@@ -182,7 +182,9 @@ def _limit_notices(
     )
 
 
-def _about(task: Replication, which: BoolArray, code: str, message: str) -> tuple[Notice, ...]:
+def _about(
+    task: Replication, which: BoolArray | np.bool, code: str, message: str
+) -> tuple[Notice, ...]:
     concerned = np.flatnonzero(which & np.isfinite(task.estimate))
     terms = tuple(task.statistic.terms[at] for at in concerned)
     return (Notice(code, message, terms),) if terms else ()

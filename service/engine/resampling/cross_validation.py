@@ -70,7 +70,7 @@ def validate_on(
 ) -> list[HeldOutVerdict]:
     tasks = [Validation(trainer, splits) for trainer in trainers]
     found = [task.run(runner) for task in tasks]
-    verdicts = []
+    verdicts: list[HeldOutVerdict] = []
     for task, own in zip(tasks, found, strict=True):
         scored = _scored(task, own, own.known)
         metrics = scored.pooled()
@@ -200,7 +200,7 @@ def correct_optimism(
     trainers: Sequence[Trainer], population: Population, seed: int, count: int, runner: Runner
 ) -> list[CorrectedVerdict]:
     found = [OptimismTask(trainer, population, seed, count).run(runner) for trainer in trainers]
-    verdicts = []
+    verdicts: list[HeldOutVerdict] = []
     for trainer, own in zip(trainers, found, strict=True):
         tally, used = Tally.of(own.status), own.status == Status.OK
         metrics = _corrected(own, used)

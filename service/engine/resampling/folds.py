@@ -56,7 +56,7 @@ def fold_counts(
 
 def _shares(sizes: FloatArray | IntArray, fraction: float) -> IntArray:
     """`fraction` of each size in whole numbers, rounded so that the errors do not add up."""
-    return np.diff(np.rint(np.cumsum(sizes) * fraction), prepend=0).astype(np.int64)
+    return np.asarray(np.diff(np.rint(np.cumsum(sizes) * fraction), prepend=0), dtype=np.int64)
 
 
 def _shuffled(

@@ -234,7 +234,9 @@ def split_trials(problem: GlmProblem) -> tuple[GlmProblem, IntArray]:
         frequency=product(cells[origin, side], taken.sample.frequency),
         weights=taken.sample.weights if trials is problem.trials else None,
     )
-    return replace(taken, sample=sample, response=1.0 - side, trials=None), origin
+    return replace(
+        taken, sample=sample, response=(1 - side).astype(np.float64), trials=None
+    ), origin
 
 
 def take_rows(problem: GlmProblem, rows: IntArray) -> GlmProblem:

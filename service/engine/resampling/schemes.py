@@ -96,7 +96,7 @@ class Subsamples(Reweighting):
     def sizes(self) -> IntArray:
         """Each stratum gives its share, and at least one."""
         shares = self.population.stratum_sizes * (self.wanted / self.population.size)
-        return np.maximum(np.diff(np.rint(shares.cumsum()), prepend=0), 1).astype(np.int64)
+        return np.asarray(np.maximum(np.diff(np.rint(shares.cumsum()), prepend=0), 1), np.int64)
 
     @property
     def fraction(self) -> float:

@@ -44,5 +44,5 @@ def without_replacement(
         pool = np.where(gap[strata] > 0, copies - taken, taken)
         chance = np.abs(gap) / np.maximum(np.bincount(strata, pool, len(wanted)), 1)
         taken += np.sign(gap).astype(np.int64)[strata] * random.binomial(pool, chance[strata])
-        gap = wanted - np.bincount(strata, taken, len(wanted))
+        gap = (wanted - np.bincount(strata, taken, len(wanted))).astype(np.float64)
     return taken

@@ -10,6 +10,7 @@ from service.engine.errors import InputError
 from service.engine.limits import Limits
 from service.engine.model import Assessment, Problem
 from service.engine.resampling import folds
+from service.engine.resampling.folds import Splits
 from service.engine.resampling.held_out import has_closed_form, training_seconds
 from service.engine.resampling.population import (
     Population,
@@ -102,7 +103,7 @@ class ValidationPlan:
             detail = f"'folds' is {self.folds:,}, but there are only {self.size:,.0f} {what}."
             raise InputError("invalid_field", detail, "folds")
 
-    def splits(self, apparent: Assessment, seed: int) -> folds.Splits:
+    def splits(self, apparent: Assessment, seed: int) -> Splits:
         frequency = frequency_of(self.problem)
         if self.given is not None:
             return folds.partitions([self.given], frequency)

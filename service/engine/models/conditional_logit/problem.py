@@ -264,7 +264,7 @@ class ConditionalModel(LikelihoodModel):
                 chances[rows] = np.clip(events[rows] - moments.residuals, 0, 1)
                 logs[rows] = strata.to_rows(moments.log_likelihood / strata.sizes)
         # A stratum of one outcome is predicted perfectly by its total, which is no merit.
-        prior, counted = self.prior_weights(table), 1.0 * _varying(codes, events)[codes]
+        prior, counted = self.prior_weights(table), _varying(codes, events)[codes].astype(float)
         counted = counted if prior is None else counted * prior
         return Assessment(events, chances, self.row_deviance(table, logs), counted, "binary")
 

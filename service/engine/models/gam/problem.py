@@ -54,8 +54,8 @@ class GamSpec(FamilySpec):
         matrix = with_smooths(glm.matrix, terms, glm.sample.table)
         if matrix.n_columns >= glm.sample.n_obs:
             detail = (
-                f"The model has {matrix.n_columns} coefficients for {glm.sample.n_obs:g} rows. Lower "
-                "k in s(), or use fewer terms."
+                f"The model has {matrix.n_columns} coefficients for {glm.sample.n_obs:g} rows. "
+                "Lower k in s(), or use fewer terms."
             )
             raise InputError("too_few_rows", detail, "model.formula")
         return GamProblem(self, glm.sample, replace(glm, matrix=matrix), tuple(terms))
@@ -192,8 +192,8 @@ class GamProblem(Problem):
         )
         if tight:
             message = (
-                f"{listing(tight)} uses nearly all the freedom that its basis has, so the true curve "
-                "may be less smooth than this one. Raise k in s(), and see whether the fit changes."
+                f"{listing(tight)} uses nearly all the freedom that its basis has, so the true "
+                "curve may be less smooth. Raise k in s(), and see whether the fit changes."
             )
             notices.append(Notice("small_basis", message, tight))
         return tuple(notices)
