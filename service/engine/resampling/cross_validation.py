@@ -200,7 +200,7 @@ def correct_optimism(
     trainers: Sequence[Trainer], population: Population, seed: int, count: int, runner: Runner
 ) -> list[CorrectedVerdict]:
     found = [OptimismTask(trainer, population, seed, count).run(runner) for trainer in trainers]
-    verdicts: list[HeldOutVerdict] = []
+    verdicts: list[CorrectedVerdict] = []
     for trainer, own in zip(trainers, found, strict=True):
         tally, used = Tally.of(own.status), own.status == Status.OK
         metrics = _corrected(own, used)
