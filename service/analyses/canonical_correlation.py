@@ -34,7 +34,7 @@ class CanonicalPair(TypedDict):
     wilks_lambda: float
     statistic: float
     df: float
-    df_residual: float
+    df_denominator: float
     p_value: float
 
 
@@ -174,7 +174,7 @@ def _pair(correlations: FloatArray, at: int, p: int, q: int, n_obs: float) -> Ca
         wilks_lambda=test.wilks_lambda,
         statistic=test.statistic,
         df=test.df,
-        df_residual=count(test.df_residual),
+        df_denominator=count(test.df_denominator),
         p_value=test.p_value,
     )
 

@@ -151,7 +151,11 @@ class _Report:
         self.notices.append(Notice("monte_carlo", message))
         error = math.sqrt(p_value * (1 - p_value) / replicates)
         return FisherTest(
-            p_value=p_value, method="monte_carlo", std_error=error, replicates=replicates, seed=seed
+            p_value=p_value,
+            method="monte_carlo",
+            p_value_std_error=error,
+            replicates=replicates,
+            seed=seed,
         )
 
     def affordable(self, table: FloatArray, what: str) -> bool:

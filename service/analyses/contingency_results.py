@@ -33,7 +33,7 @@ class FisherTest(TypedDict):
     method: Literal["exact", "monte_carlo"]
     odds_ratio: NotRequired[OddsRatio]
     """For 2 × 2: the conditional maximum-likelihood estimate, with exact limits."""
-    std_error: NotRequired[float]
+    p_value_std_error: NotRequired[float]
     """The Monte Carlo error of the p-value."""
     replicates: NotRequired[int]
     seed: NotRequired[int]

@@ -73,7 +73,7 @@ def run(request: DiagnosticsRequest, context: Context) -> DiagnosticsResult:
             f"The Shapiro-Wilk test is calibrated for up to {SHAPIRO_WILK_MOST:,} observations, so "
             "it is left out. Use 'anderson_darling'."
         )
-        notices.append(Notice("too_many_rows", message))
+        notices.append(Notice("not_computed", message))
     if not fit.problem.design.intercept and fit.problem.design.labels:
         message = "Without an intercept, variance inflation also measures distance from zero."
         notices.append(Notice("no_intercept", message))

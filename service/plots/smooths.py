@@ -34,7 +34,7 @@ def _data(source: Source, name: str) -> FloatArray:
 
 def _curve(source: Source, smooth: Any) -> Panel:
     curve, name = smooth.curve, smooth.columns[0]
-    panel = Panel(Axis(f"{name} (edf {number(smooth.edf, 2)})"), Axis(smooth.term))
+    panel = Panel(Axis(f"{name} (edf {number(smooth.df_effective, 2)})"), Axis(smooth.term))
     panel.add("rule", "reference", y=[0])
     panel.add("area", "band", x=curve.x, y=curve.conf_low, y2=curve.conf_high)
     panel.add("line", "curve", x=curve.x, y=curve.fit)

@@ -179,7 +179,7 @@ def test_there_are_no_intervals_from_too_few_replicates_or_a_separated_fit():
     sparse = bootstrap({"formula": "y ~ factor(site)"}, replicates=60)
     data = {"x": [1, 2, 3, 4, 5, 6], "event": [0, 0, 0, 1, 1, 1]}
     separated = bootstrap({"formula": "event ~ x", "family": "binomial"}, data)
-    assert "too_few_replicates" in codes(sparse)
+    assert "too_many_failures" in codes(sparse)
     assert {"separation", "no_intervals"} <= codes(separated)
     assert np.isnan(limits(sparse)).all()
     assert np.isnan(limits(separated)).all()
@@ -196,7 +196,7 @@ def test_the_guess_at_the_work_allows_for_replicates_that_separate():
 
 
 def test_a_limit_at_the_last_replicate_is_flagged():
-    assert "extreme_order_statistics" in codes(bootstrap(LINEAR, replicates=20))
+    assert "few_replicates" in codes(bootstrap(LINEAR, replicates=20))
     assert not codes(bootstrap(LINEAR))
 
 

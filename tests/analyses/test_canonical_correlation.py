@@ -19,7 +19,7 @@ def test_agrees_with_cancor_and_manova():
     signs = np.sign(column(result["x"]["terms"], "coefficients")[0] / R["x"][0])
     for side in "xy":
         assert_allclose(column(result[side]["terms"], "coefficients") * signs, R[side], rtol=1e-8)
-    names = ("wilks_lambda", "statistic", "df", "df_residual", "p_value")
+    names = ("wilks_lambda", "statistic", "df", "df_denominator", "p_value")
     assert_allclose([result["correlations"][0][name] for name in names], R["wilks"], rtol=1e-7)
 
 

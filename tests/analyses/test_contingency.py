@@ -92,7 +92,7 @@ def test_a_table_too_large_to_enumerate_is_simulated_repeatably():
     fisher = result["fisher"]
     assert (fisher["method"], fisher["seed"], codes(result)) == ("monte_carlo", 3, {"monte_carlo"})
     assert fisher == contingency(data, seed=3, replicates=2000)["fisher"]
-    assert abs(fisher["p_value"] - result["pearson"]["p_value"]) < 4 * fisher["std_error"]
+    assert abs(fisher["p_value"] - result["pearson"]["p_value"]) < 4 * fisher["p_value_std_error"]
 
 
 @pytest.mark.parametrize("table", [np.full((2, 2), 1e12), np.ones((101, 101))])
@@ -157,7 +157,7 @@ def test_mantel_haenszel_on_matched_pairs_is_mcnemar():
     [
         (long([[1, -2], [3, 4]]), {}, "invalid_count", "counts"),
         (long([[0, 0], [0, 0]]), {}, "no_rows", "counts"),
-        (long([[1, 2], [0, 0]]), {}, "too_few_levels", "rows"),
+        (long([[1, 2], [0, 0]]), {}, "single_level", "rows"),
         (long(np.ones((2, 1001))), {}, "too_many_levels", "columns"),
         (long(np.ones((2, 2))), {"strata": "r"}, "conflicting_fields", "strata"),
         (long(np.ones((2, 2))), {"rows": "nope"}, "unknown_column", "rows"),

@@ -67,7 +67,7 @@ def test_long_data_is_read_in_blocks_and_has_no_shapiro_wilk(monkeypatch):
     model = {"formula": "y ~ x", "frequency_weights": "w"}
     whole = diagnostics(model, data)
     assert whole["shapiro_wilk"] is None
-    assert "too_many_rows" in codes(whole)
+    assert "not_computed" in codes(whole)
     monkeypatch.setattr(matrix, "BLOCK_CELLS", 1024)
     assert_same(diagnostics(model, data), whole, rel=1e-9)
 

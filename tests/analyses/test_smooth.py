@@ -27,7 +27,7 @@ def test_loess_is_r_s(case):
     options = {"span": case["span"], "degree": case["degree"], "new_data": {"x": R["at"]}}
     result = smooth(method="loess", weights="w" if case["weighted"] else None, **options)
     assert_allclose(result["curve"]["fit"], case["fit"], atol=1e-8)
-    assert_allclose(result["effective_df"], case["df"], rtol=1e-8)
+    assert_allclose(result["df_effective"], case["df"], rtol=1e-8)
     tolerance = 1e-2 if case["weighted"] else 1e-8
     assert_allclose(result["sigma"], case["sigma"], rtol=tolerance)
     assert_allclose(result["curve"]["std_error"], case["std_error"], rtol=tolerance)
@@ -40,7 +40,7 @@ def test_loess_is_r_s(case):
 def test_spline_is_r_s(name, options):
     result, expected = smooth(new_data={"x": R["at"]}, **options), R["spline"][name]
     assert_allclose(result["curve"]["fit"], expected["fit"], atol=1e-3)
-    assert_allclose(result["effective_df"], expected["df"], rtol=2e-3)
+    assert_allclose(result["df_effective"], expected["df"], rtol=2e-3)
     assert_allclose(result["smoothing"]["lambda"], expected["lambda"], rtol=1e-2)
     if name == "gcv":
         assert_allclose(result["smoothing"]["score"], expected["score"], rtol=1e-4)
@@ -74,7 +74,7 @@ def test_automatic_smoothing_recovers_the_function(method, criterion):
     x, fit = np.array(result["curve"]["x"]), np.array(result["curve"]["fit"])
     assert np.sqrt(np.mean((fit - np.sin(x) - x / 5) ** 2)) < 0.13
     assert result["smoothing"]["chosen_by"] == criterion
-    assert_allclose(sum(result["fitted"]["leverage"]), result["effective_df"])
+    assert_allclose(sum(result["fitted"]["leverage"]), result["df_effective"])
     assert not result["warnings"]
 
 

@@ -20,8 +20,8 @@ case <- function(formula, distribution, smoothness = "reml", ...) {
   predicted <- predict(fit, new, se.fit = TRUE)
   table <- summary(fit)$s.table
   list(model = model, fit = as.vector(predicted$fit), std_error = as.vector(predicted$se.fit),
-       deviance = deviance(fit), terms = I(rownames(table)), edf = I(unname(table[, 1])),
-       reference_df = I(unname(table[, 2])), p_value = I(unname(table[, 4])),
+       deviance = deviance(fit), terms = I(rownames(table)), df_effective = I(unname(table[, 1])),
+       df_reference = I(unname(table[, 2])), p_value = I(unname(table[, 4])),
        theta = if (!is.null(fit$family$getTheta)) fit$family$getTheta(TRUE))
 }
 cases <- list(

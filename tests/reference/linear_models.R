@@ -42,7 +42,7 @@ rq_case <- function(quantile, weighted = FALSE) {
   loss <- function(f) sum((if (weighted) spread$w else 1) * resid(f) * (quantile - (resid(f) < 0)))
   list(model = c(list(type = "quantile", formula = "y ~ x + z", quantile = quantile), if (weighted) list(weights = "w")),
     coefficients = estimates(coef(fit), suppressWarnings(summary(fit, "nid", covariance = TRUE))$cov),
-    summary = c(list(check_loss = loss(fit), pseudo_r_squared = 1 - loss(fit) / loss(null)),
+    summary = c(list(check_loss = loss(fit), pseudo_r2 = 1 - loss(fit) / loss(null)),
       if (!weighted) list(log_likelihood = c(logLik(fit)), aic = c(AIC(fit)))))
 }
 slopes <- suppressWarnings(anova(rq(y ~ x + z, c(0.25, 0.5, 0.75), spread)))$table

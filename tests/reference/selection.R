@@ -36,14 +36,14 @@ for (kind in names(responses)) for (alpha in c(0, 0.4, 1)) for (form in c("plain
   found$model$penalty <- list(alpha = alpha, lambda = 0.06, standardize = form != "raw")
   b <- as.numeric(coef(found$fit))
   fits[[paste(kind, alpha, form)]] <- list(model = found$model,
-    estimate = if (form == "origin") b[-1] else b, deviance_ratio = found$fit$dev.ratio)
+    estimate = if (form == "origin") b[-1] else b, deviance_explained = found$fit$dev.ratio)
 }
 path_case <- function(kind, alpha, extras) {
   whole <- net(glmnet, kind, alpha, extras)
   cv <- net(cv.glmnet, kind, alpha, extras, lambda = whole$fit$lambda, foldid = d$fold)$fit
   at <- unique(round(seq(2, length(cv$lambda), length.out = 8)))
   list(model = whole$model, length = length(whole$fit$lambda), at = at - 1, lambda = cv$lambda[at],
-    n_nonzero = whole$fit$df[at], deviance_ratio = whole$fit$dev.ratio[at], a = unname(whole$fit$beta["a", at]),
+    n_nonzero = whole$fit$df[at], deviance_explained = whole$fit$dev.ratio[at], a = unname(whole$fit$beta["a", at]),
     cv_deviance = cv$cvm[at], cv_std_error = cv$cvsd[at], lambda_min = cv$lambda.min, lambda_1se = cv$lambda.1se)
 }
 paths <- list(lasso = path_case("gaussian", 1, FALSE), ridge = path_case("gaussian", 0, FALSE),

@@ -128,7 +128,7 @@ def run(request: SelectRequest, context: Context) -> SelectResult:
     path: PenaltyPath = {
         "lambda": strengths,
         "n_nonzero": np.array([np.count_nonzero(fit.slopes) for fit in fits]),
-        "deviance_ratio": 1 - np.array([fit.deviance for fit in fits]) / net.null_deviance,
+        "deviance_explained": 1 - np.array([fit.deviance for fit in fits]) / net.null_deviance,
         "cv_deviance": curve.mean,
         "cv_std_error": curve.std_error,
         "coefficients": dict(

@@ -38,7 +38,7 @@ class PenaltyPath(_Strengths):
     """A value for each strength, from the strongest."""
 
     n_nonzero: IntArray
-    deviance_ratio: FloatArray
+    deviance_explained: FloatArray
     """The share of the null deviance that the fit explains."""
     cv_deviance: FloatArray
     """The mean held-out deviance: for least squares, the mean squared error."""

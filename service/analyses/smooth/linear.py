@@ -124,6 +124,6 @@ def run(inputs: Inputs) -> SmoothResult:
 
     result = inputs.result(smoothing, band, y_axis.outward(estimate.fit))
     result["fitted"]["leverage"] = inputs.weights.precision * estimate.influence[scatter.index]
-    result["effective_df"], result["df_residual"] = scatter.df(estimate), df_residual
+    result["df_effective"], result["df_residual"] = scatter.df(estimate), df_residual
     result["sigma"] = sigma * math.sqrt(inputs.weights.unit)
     return result

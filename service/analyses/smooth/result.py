@@ -58,7 +58,7 @@ class SmoothResult(Result):
     method: str
     n_obs: float
     smoothing: SmoothingChoice
-    effective_df: NotRequired[float]
+    df_effective: NotRequired[float]
     """The trace of the smoother's matrix, or the number of wavelet coefficients that are kept."""
     df_residual: NotRequired[float]
     sigma: NotRequired[float]

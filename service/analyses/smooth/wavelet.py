@@ -48,6 +48,6 @@ def run(inputs: Inputs) -> SmoothResult:
         thresholds=shrunk.thresholds * y_axis.length,
     )
     result = inputs.result(smoothing, SmoothedCurve(x=x, fit=fit), at_points)
-    result["effective_df"] = shrunk.kept
+    result["df_effective"] = shrunk.kept
     result["sigma"] = shrunk.noise * y_axis.length * math.sqrt(points.count[0])
     return result

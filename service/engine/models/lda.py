@@ -25,7 +25,7 @@ from service.engine.selection.standardising import standardise
 from service.engine.table import Table
 
 NO_TESTS = Notice(
-    "no_standard_errors",
+    "no_std_errors",
     "Discriminant analysis reports no standard errors or p-values. Use 'bootstrap' for intervals, "
     "and 'cross-validation' for an accuracy that is not optimistic.",
 )

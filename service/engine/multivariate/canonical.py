@@ -35,7 +35,7 @@ class WilksTest:
     wilks_lambda: float
     statistic: float
     df: int
-    df_residual: float
+    df_denominator: float
     p_value: float
 
 
@@ -69,7 +69,7 @@ def wilks_test(correlations: FloatArray, first: int, p: int, q: int, n_obs: floa
     log_lambda = float(np.log1p(-(correlations[first:] ** 2)).sum())
     a, b = p - first, q - first
     power = math.sqrt((a**2 * b**2 - 4) / (a**2 + b**2 - 5)) if a * b > 2 else 1.0
-    df_residual = (n_obs - 1.5 - (p + q) / 2) * power - a * b / 2 + 1
-    statistic = float(np.expm1(-log_lambda / power)) * df_residual / (a * b)
-    p_value = f_p(statistic, a * b, df_residual)
-    return WilksTest(math.exp(log_lambda), statistic, a * b, df_residual, p_value)
+    df_denominator = (n_obs - 1.5 - (p + q) / 2) * power - a * b / 2 + 1
+    statistic = float(np.expm1(-log_lambda / power)) * df_denominator / (a * b)
+    p_value = f_p(statistic, a * b, df_denominator)
+    return WilksTest(math.exp(log_lambda), statistic, a * b, df_denominator, p_value)

@@ -168,7 +168,7 @@ def _limit_notices(
         + _about(
             task,
             limits.extreme & ~constant,
-            "extreme_order_statistics",
+            "few_replicates",
             "A limit is simply the smallest or largest replicate, so the interval is unstable and "
             "likely too short. Ask for more 'replicates', or a lower 'level'.",
         )

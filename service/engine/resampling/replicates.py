@@ -105,7 +105,7 @@ class Tally:
         if self.enough:
             return notices
         message = f"Too few replicates remain for the {what}. Simplify the model, or merge levels."
-        return (*notices, Notice("too_few_replicates", message))
+        return (*notices, Notice("too_many_failures", message))
 
 
 class Replicates(NamedTuple):

@@ -24,7 +24,7 @@ from service.engine.threads import single_threaded_blas
 FAMILIES = ("gaussian", "binomial", "poisson")
 
 PENALISED = Notice(
-    "penalised",
+    "shrunken",
     "A penalty biases the estimates towards zero, so the usual standard errors, intervals and "
     "p-values would be wrong and are left out. Judge the model by 'cross-validation'; 'bootstrap' "
     "shows how the shrunken estimates vary, not where the true coefficients lie.",
@@ -72,7 +72,7 @@ class PenalisedProblem(Problem):
     def _unpenalised(self, counts: FloatArray | None, start: Model | None) -> GlmModel:
         model = self.glm.fit(counts, start)
         message = "'lambda' is 0, so this is the plain fit. Leave out 'penalty' for its tests."
-        notices = (Notice("penalised", message), *model.notices)
+        notices = (Notice("no_std_errors", message), *model.notices)
         tests = ("f_statistic", "f_p_value")
         statistics = {name: value for name, value in model.statistics.items() if name not in tests}
         return replace(model, covariance_root=None, notices=notices, statistics=statistics)
@@ -105,7 +105,7 @@ class PenalisedProblem(Problem):
                 "null_deviance": net.null_deviance,
                 "df_null": n_obs - net.intercept,
                 "dispersion": dispersion,
-                "deviance_ratio": float(1 - np.float64(sums.deviance) / net.null_deviance),
+                "deviance_explained": float(1 - np.float64(sums.deviance) / net.null_deviance),
                 "n_nonzero": float(np.count_nonzero(found.slopes)),
                 "df_effective": df,
                 "lambda_max": net.largest_strength if net.alpha else math.nan,

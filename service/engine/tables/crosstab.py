@@ -137,7 +137,7 @@ def _check_size(margin: Margin, field: str) -> None:
     if len(margin.levels) < 2:
         advice = "Leave out 'strata'." if field == "strata" else "A table needs at least two."
         detail = f"{name} has one level with a count, {quoted(margin.levels[0])}. {advice}"
-        raise InputError("too_few_levels", detail, field)
+        raise InputError("single_level", detail, field)
     if field != "strata" and len(margin.levels) > MAX_LEVELS:
         detail = (
             f"{name} has {len(margin.levels):,} levels, and the limit is {MAX_LEVELS:,}. "

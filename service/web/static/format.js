@@ -11,7 +11,7 @@ const HEADINGS = new Map(
     aic: "AIC",
     bic: "BIC",
     auc: "AUC",
-    edf: "Effective df",
+    df_effective: "Effective df",
     mse: "Squared error",
     mae: "Absolute error",
     brier: "Brier score",

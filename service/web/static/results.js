@@ -7,7 +7,7 @@ import { formulaName } from "./quoting.js";
 import { facts, hint, newWarnings, section, table, warnings } from "./views.js";
 
 const OVERVIEW_CHARTS = ["fitted", "coefficients", "smooths", "importance"];
-const HEADLINES = "n_obs deviance null_deviance df_residual aic bic r_squared sigma theta edf";
+const HEADLINES = "n_obs deviance null_deviance df_residual aic bic r_squared sigma theta df_effective";
 const ANOVA_TESTS = { lr: "likelihood-ratio", f: "F", wald: "Wald", score: "score" };
 const FIT_TESTS = {
   deviance: ["Deviance", "Lack of fit, or overdispersion"],
@@ -55,7 +55,7 @@ function coefficients(fit, model) {
 
 function smoothTerms({ details }) {
   if (!details?.smooths?.length) return null;
-  return section("Smooth terms", table("Smooth terms", details.smooths, usual("term edf statistic p_value")));
+  return section("Smooth terms", table("Smooth terms", details.smooths, usual("term df_effective statistic p_value")));
 }
 
 async function devianceTable(fit, model) {

@@ -22,7 +22,7 @@ def test_against_mgcv(case):
     assert_allclose(predictions["fit"] / errors, case["fit"] / errors, atol=1e-3)
     assert_allclose(predictions["std_error"], errors, 1e-3)
     assert [smooth["term"] for smooth in smooths] == case["terms"]
-    for key in ("edf", "reference_df"):
+    for key in ("df_effective", "df_reference"):
         assert_allclose(column(smooths, key), case[key], atol=1e-3)
     assert_allclose(column(smooths, "p_value"), case["p_value"], 0.05, 2e-4)
     assert result["summary"]["deviance"] == pytest.approx(case["deviance"], rel=1e-5)

@@ -84,12 +84,12 @@ def test_each_subtree_is_the_cheapest_at_its_cp(response):
         assert cost == pytest.approx(cheapest(1, row["cp"]))
 
 
-@pytest.mark.parametrize("rule", ["min", "one_se"])
+@pytest.mark.parametrize("rule", ["min", "1se"])
 def test_pruning_follows_its_rule(rule):
     found = details(tree(prune=rule, cp=0.001))
     table = found["cost_complexity"]
     errors, spread = column(table, "cv_error"), column(table, "cv_std_error")
-    bound = errors.min() + (rule == "one_se") * spread[errors.argmin()]
+    bound = errors.min() + (rule == "1se") * spread[errors.argmin()]
     (chosen,) = (row for row in table if row["selected"])
     assert chosen is table[(errors <= bound).argmax()]
     assert len(found["rules"]) == chosen["n_splits"] + 1

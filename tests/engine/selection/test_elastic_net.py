@@ -19,8 +19,10 @@ def test_fit_matches_glmnet(name):
     found = column(result["coefficients"], "estimate")
     np.testing.assert_allclose(found, case["estimate"], rtol=1e-6, atol=1e-7)
     np.testing.assert_array_equal(found == 0, np.array(case["estimate"]) == 0)
-    assert result["summary"]["deviance_ratio"] == pytest.approx(case["deviance_ratio"], abs=1e-7)
-    assert "penalised" in codes(result)
+    assert result["summary"]["deviance_explained"] == pytest.approx(
+        case["deviance_explained"], abs=1e-7
+    )
+    assert "shrunken" in codes(result)
     for key in ("std_error", "p_value", "conf_low"):
         assert np.isnan(column(result["coefficients"], key)).all()
 
@@ -85,7 +87,7 @@ def test_path_matches_cv_glmnet(name):
     result = analyse("select", data=DATA, model=case["model"], fold_column="fold")
     path = result["path"] | {"a": result["path"]["coefficients"]["a"]}
     assert len(path["lambda"]) == case["length"]
-    for key in ("lambda", "n_nonzero", "deviance_ratio", "a", "cv_deviance", "cv_std_error"):
+    for key in ("lambda", "n_nonzero", "deviance_explained", "a", "cv_deviance", "cv_std_error"):
         np.testing.assert_allclose(
             np.array(path[key])[case["at"]], case[key], 1e-5, 1e-8, err_msg=key
         )

@@ -27,7 +27,7 @@ def test_binned_curves(options, monkeypatch):
     exact = analyse("smooth", data=DATA, x="x", **options)
     difference = np.abs(binned["fitted"]["fitted"] - exact["fitted"]["fitted"])
     assert 0 < difference.max() < 5e-3
-    assert_allclose(binned.get("effective_df", 0), exact.get("effective_df", 0), rtol=5e-3)
+    assert_allclose(binned.get("df_effective", 0), exact.get("df_effective", 0), rtol=5e-3)
     dense = exact["curve"]["x"] < 5
     assert_allclose(
         binned["curve"]["std_error"][dense], exact["curve"]["std_error"][dense], rtol=1e-2

@@ -103,7 +103,7 @@ class GamProblem(Problem):
     def _model(self, found: GamEstimate, counts: FloatArray | None) -> GamModel:
         glm, solution, family = self.glm, found.solution, found.choice.data.family
         edf = float(found.edf.sum())
-        statistics = {"dispersion": found.dispersion, "edf": edf}
+        statistics = {"dispersion": found.dispersion, "df_effective": edf}
         if isinstance(family, NegativeBinomial):
             statistics["theta"] = family.theta
         offset = () if self.spec.offset is None else (self.spec.offset,)
@@ -157,8 +157,8 @@ class GamProblem(Problem):
             summary = SmoothSummary(
                 term=term.label,
                 columns=tuple(variable.label for variable in term.smooth.variables),
-                edf=float(found.edf[span].sum()),
-                reference_df=rank,
+                df_effective=float(found.edf[span].sum()),
+                df_reference=rank,
                 statistic=statistic,
                 p_value=p_value,
                 curve=curve(term, known[span], root[span]),
@@ -188,7 +188,7 @@ class GamProblem(Problem):
         tight = tuple(
             term.label
             for term, summary in zip(self.terms, summaries, strict=True)
-            if term.n_penalised > 2 and summary.edf > 0.95 * term.width
+            if term.n_penalised > 2 and summary.df_effective > 0.95 * term.width
         )
         if tight:
             message = (

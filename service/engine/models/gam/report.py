@@ -35,9 +35,9 @@ class SmoothSummary(Plain):
     term: str
     columns: tuple[str, ...]
     """The variables that are smoothed."""
-    edf: float
+    df_effective: float
     """Effective degrees of freedom: 1 is a straight line."""
-    reference_df: float
+    df_reference: float
     statistic: float
     """For the hypothesis that the term is zero: χ², or F where the dispersion is estimated."""
     p_value: float

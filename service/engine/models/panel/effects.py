@@ -22,7 +22,7 @@ class PanelTest(Plain):
 
 @dataclass(frozen=True)
 class PanelFTest(PanelTest):
-    df_residual: float
+    df_denominator: float
 
 
 @dataclass(frozen=True)

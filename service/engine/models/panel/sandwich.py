@@ -18,7 +18,9 @@ def sandwich_root(fit: PanelFit, kind: str, clusters: CodeArray | None) -> Float
     count = np.count_nonzero(np.bincount(groups))
     if count < 2:
         detail = "A sandwich covariance needs at least two clusters."
-        raise InputError("invalid_cluster", detail, "covariance" if clusters is None else "cluster")
+        raise InputError(
+            "too_few_clusters", detail, "covariance" if clusters is None else "cluster"
+        )
     factor = 1.0 if clusters is None else count / (count - 1)
     if kind == "HC1":
         factor *= (fit.n_obs - (clusters is not None)) / (fit.n_obs - fit.regression.rank)

@@ -50,7 +50,7 @@ class PanelSpec(ModelSpec):
         entity = as_factor(rows.column(self.entity)).compact()
         if len(entity.levels) < 2:
             detail = f"A panel needs two entities or more, and {quoted(self.entity)} has one."
-            raise InputError("too_few_entities", detail, "model.entity")
+            raise InputError("single_level", detail, "model.entity")
         codes = _with_copies_apart(entity.codes, rows)
         periods, times = self._periods(rows)
         order = time_order(codes, times.astype(np.float64), rows, (self.entity, self.time))

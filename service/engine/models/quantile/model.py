@@ -18,7 +18,7 @@ class QuantileFit(Plain):
     quantile: float
     check_loss: float
     """The weighted sum of absolute residuals, times τ above the fit and 1 − τ below it."""
-    pseudo_r_squared: float
+    pseudo_r2: float
     """Koenker and Machado's R¹: the share of the null model's check loss that the terms remove."""
 
 

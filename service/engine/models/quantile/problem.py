@@ -115,7 +115,7 @@ class QuantileProblem(LinearProblem):
             + _notices(estimates, n_obs),
             statistics={}
             if single is None
-            else {"check_loss": single.check_loss, "pseudo_r_squared": single.pseudo_r_squared},
+            else {"check_loss": single.check_loss, "pseudo_r2": single.pseudo_r2},
             details=QuantileDetails(fits),
         )
 

@@ -36,7 +36,7 @@ class TreeSpec(PartitionSpec):
     """The most splits between the root and a leaf."""
     cp: Annotated[float, Ge(0), Le(1)] = 0.01
     """The share of the root's risk that a split has to save, on average over its subtree."""
-    prune: Literal["min", "one_se", "none"] = "min"
+    prune: Literal["min", "1se", "none"] = "min"
     """Keep the subtree of least cross-validated error; the smallest within one standard error of
     that; or the whole tree at `cp`."""
     folds: Annotated[int, Ge(0), Le(100)] = 10
@@ -114,7 +114,7 @@ class TreeProblem(PartitionProblem):
             held_out = deal_folds(rows.copies, folds, spec.seed)
             errors, std_errors = cross_validate(rows, held_out, costs, grown)
             if spec.prune != "none":
-                best = choose(errors, std_errors, spec.prune == "one_se")
+                best = choose(errors, std_errors, spec.prune == "1se")
         root.prune(costs[best])
         relative = (np.array([costs, risks, errors, std_errors]).T / unit).tolist()
         return root, tuple(
