@@ -176,6 +176,14 @@ def test_two_modes_are_found():
     assert result["seed"] == 3
 
 
+@pytest.mark.parametrize("gap", [0, 8])
+def test_a_rejected_number_of_modes_comes_with_a_warning(gap):
+    x = np.random.default_rng(1).normal(size=100) + gap * (np.arange(100) % 2)
+    result = smooth({"x": x}, method="density", modes=1, replicates=99, seed=1)
+    assert (result["mode_tests"][0]["p_value"] <= 0.05) == (gap > 0)
+    assert ("unreliable_test" in codes(result)) == (gap > 0)
+
+
 @pytest.mark.parametrize(
     ("x", "code"), [([*DATA["y"], 1e4], "outliers"), ([1, 2, 3, 4] * 50, "ties")]
 )

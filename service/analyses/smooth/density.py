@@ -21,6 +21,7 @@ from service.engine.smoothing.modes import mode_test
 _RULES = {"silverman": silverman_bandwidth, "sheather_jones": sheather_jones_bandwidth}
 _MARGIN = 3
 """How many bandwidths the grid reaches beyond the data."""
+_REJECTS = 0.05
 
 
 def check(inputs: Inputs) -> float:
@@ -44,6 +45,12 @@ def _test(inputs: Inputs, modes: int) -> SilvermanTest:
     elif points.count.mean() > 2 and test.critical_bandwidth < np.median(np.diff(points.position)):
         message = "The values are so coarsely rounded that the test takes ties for modes."
         inputs.warn("ties", message)
+    if test.p_value <= _REJECTS:
+        message = (
+            "The test of modes rejects too often when a density is flat or skewed. Look at the "
+            "curve before believing it, and take the logarithm of a skewed column."
+        )
+        inputs.warn("unreliable_test", message)
     critical = test.critical_bandwidth * inputs.x_axis.length
     return SilvermanTest(modes=modes, critical_bandwidth=critical, p_value=test.p_value)
 
