@@ -1,6 +1,6 @@
 """Marginal effects, odds and rate ratios, and effective doses."""
 
-from typing import Annotated, Any, NotRequired
+from typing import Annotated, NotRequired
 
 import numpy as np
 from pydantic import Field, StrictBool, StrictFloat, StrictStr
@@ -10,7 +10,7 @@ from service.analyses.core.context import Context
 from service.analyses.core.declaration import Analysis
 from service.analyses.core.examples import CHALLENGER_FIT
 from service.analyses.core.requests import Level, Options, WaldRequest
-from service.analyses.core.results import Result, caveats
+from service.analyses.core.results import Result, caveats, rows_of
 from service.engine.glm.problem import GlmProblem
 from service.engine.inference.effects import EffectQuery, effect_function
 from service.engine.inference.effects.base import EffectKind
@@ -76,10 +76,7 @@ def run(request: EffectsRequest, context: Context) -> EffectsResult:
     model = context.wald_model
     with np.errstate(all="ignore"):
         effects = effect_function(context.problem, model, request.query()).report(request.level)
-    rows: list[Any] = [
-        {"term": term} | {name: float(values[index]) for name, values in effects.columns.items()}
-        for index, term in enumerate(effects.terms)
-    ]
+    rows = rows_of(effects.terms, effects.columns)
     return EffectsResult(effects=rows, kind=request.kind, warnings=caveats(effects.notices))
 
 

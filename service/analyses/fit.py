@@ -11,9 +11,9 @@ from service.analyses.core.declaration import Analysis
 from service.analyses.core.examples import CHALLENGER_FIT
 from service.analyses.core.include import check_included, run_included
 from service.analyses.core.requests import WaldRequest
-from service.analyses.core.results import Result, count
+from service.analyses.core.results import Result, count, rows_of
 from service.engine.arrays import FloatArray, IntArray
-from service.engine.distributions import critical_value, two_sided_p
+from service.engine.distributions import wald_columns
 from service.engine.glm.model import GlmModel
 from service.engine.model import Model
 from service.engine.model_types import MODEL_TYPES
@@ -95,26 +95,12 @@ class FitResult(Result):
 
 
 def coefficient_table(model: Model, level: float, exponentiate: bool = False) -> list[Coefficient]:
-    estimates, errors = model.coefficients, model.std_errors
-    with np.errstate(all="ignore"):
-        statistics = estimates / errors
-        margin = critical_value(level, model.wald_df) * errors
-        shown = np.array([estimates, estimates - margin, estimates + margin])
-        centre, low, high = np.exp(shown) if exponentiate else shown
-    p_values = two_sided_p(statistics, model.wald_df)
-    rows = np.array([centre, errors, statistics, p_values, low, high]).T.tolist()
-    return [
-        Coefficient(
-            term=term,
-            estimate=row[0],
-            std_error=row[1],
-            statistic=row[2],
-            p_value=row[3],
-            conf_low=row[4],
-            conf_high=row[5],
-        )
-        for term, row in zip(model.names, rows, strict=True)
-    ]
+    columns = wald_columns(model.coefficients, model.std_errors, level, model.wald_df)
+    if exponentiate:
+        with np.errstate(all="ignore"):
+            for name in ("estimate", "conf_low", "conf_high"):
+                columns[name] = np.exp(columns[name])
+    return rows_of(model.names, columns)
 
 
 def summary(model: Model) -> FitSummary:

@@ -12,8 +12,8 @@ from service.analyses.core.context import Context
 from service.analyses.core.declaration import Analysis
 from service.analyses.core.examples import CHALLENGER_FIT
 from service.analyses.core.requests import WaldRequest
-from service.analyses.core.results import Result, caveats, count
-from service.engine.distributions import critical_value, two_sided_p
+from service.analyses.core.results import Result, caveats, count, rows_of
+from service.engine.distributions import wald_columns
 from service.engine.errors import InputError, listing
 from service.engine.glm.problem import GlmProblem
 from service.engine.inference.equations import Restrictions, labelled, parse_restrictions
@@ -98,28 +98,14 @@ def run(request: HypothesisRequest, context: Context) -> HypothesisResult:
     restrictions = _restrictions(request, model.names)
     with np.errstate(all="ignore"):
         found = wald_test(model, Undetermined.of(context.problem, model), restrictions, field)
-        statistics = (found.estimates - restrictions.rhs) / found.std_errors
-        margins = critical_value(request.level, model.wald_df) * found.std_errors
-        lows, highs = found.estimates - margins, found.estimates + margins
-    p_values = two_sided_p(statistics, model.wald_df)
+    rhs = restrictions.rhs
+    columns = wald_columns(found.estimates, found.std_errors, request.level, model.wald_df, rhs)
     result = HypothesisResult(
         statistic=found.test.statistic,
         df=count(found.test.df),
         p_value=found.test.p_value,
         distribution="f" if math.isfinite(model.wald_df) else "chi_square",
-        restrictions=[
-            RestrictionRow(
-                term=label,
-                rhs=restrictions.rhs[at],
-                estimate=found.estimates[at],
-                std_error=found.std_errors[at],
-                statistic=statistics[at],
-                p_value=p_values[at],
-                conf_low=lows[at],
-                conf_high=highs[at],
-            )
-            for at, label in enumerate(restrictions.labels)
-        ],
+        restrictions=rows_of(restrictions.labels, {"rhs": rhs} | columns),
         warnings=caveats(found.notices),
     )
     if math.isfinite(model.wald_df):

@@ -21,6 +21,26 @@ def two_sided_p(statistic: FloatArray | float, df: float = math.inf) -> FloatArr
     return np.asarray(2 * (special.ndtr(lower) if math.isinf(df) else special.stdtr(df, lower)))
 
 
+def wald_columns(
+    estimates: FloatArray,
+    errors: FloatArray,
+    level: float,
+    df: float,
+    null: FloatArray | float = 0.0,
+) -> dict[str, FloatArray]:
+    """Each estimate's test against `null` and its limits, under their names in a result."""
+    with np.errstate(all="ignore"):
+        statistics, margins = (estimates - null) / errors, critical_value(level, df) * errors
+        return {
+            "estimate": estimates,
+            "std_error": errors,
+            "statistic": statistics,
+            "p_value": two_sided_p(statistics, df),
+            "conf_low": estimates - margins,
+            "conf_high": estimates + margins,
+        }
+
+
 def chi_square_p(statistic: float, df: float) -> float:
     return float(special.chdtrc(df, max(statistic, 0.0))) if df > 0 else math.nan
 

@@ -60,6 +60,18 @@ class ModelSpec(Plain, ABC):
     """How many right-hand sides, separated by `|`, the formula may have."""
     formula_smooths: ClassVar[bool] = False
     """Whether the formula may hold `s()` terms."""
+    fixed_ratio_name: ClassVar[str | None] = None
+    """What an exponentiated coefficient is called, for a type that has no choice of link."""
+    predicts_shares: ClassVar[bool] = False
+    """Whether a prediction is a row's share of its stratum, and so depends on other rows."""
+
+    @property
+    def own_likelihood(self) -> tuple[object, ...] | None:
+        """Set where the likelihood is not that of the response given the terms, as a GLM's is.
+
+        It can then be ranked only against models that have the same value here.
+        """
+        return None
 
     @property
     def numeric_response(self) -> bool:

@@ -24,7 +24,6 @@ _FIT_FIELDS = ("data", "dataset_id", "model", "model_id", "types", "covariance",
 _ABOUT_THE_FIT = ("fit", "residuals", "diagnostics", "goodness-of-fit")
 _MOST_REFIT_SECONDS = 20
 _STORE_IT = "Store the model (POST /v1/models), and ask for it there."
-_EVENT_ODDS_TYPES = ("multinomial", "conditional_logit")
 
 
 def refuse(reason: str) -> InputError:
@@ -165,13 +164,13 @@ class Source:
         if not self._has_model:
             return None
         spec = self.context.spec
+        if spec.fixed_ratio_name:
+            return spec.fixed_ratio_name
         if hasattr(spec, "dispersion_formula") or spec.formula_parts > 1:
             return None
         link = getattr(getattr(spec, "link_function", None), "name", getattr(spec, "link", None))
-        if link == "logit" or spec.type in _EVENT_ODDS_TYPES:
+        if link == "logit":
             return "Odds ratio"
-        if spec.type == "nb1":
-            return "Rate ratio"
         if link != "log":
             return None
         family = getattr(spec, "family", "")

@@ -1,12 +1,13 @@
 """The parts that results have in common. A float that is NaN or infinite is written as null."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NotRequired
 
 import numpy as np
 import orjson
 from typing_extensions import TypedDict
 
+from service.engine.arrays import FloatArray
 from service.engine.errors import Notice
 
 
@@ -43,6 +44,13 @@ def caveats(notices: Iterable[Notice] = ()) -> list[Caveat]:
 def count(value: float) -> float:
     """A count or degrees of freedom: written without a decimal point when it is whole."""
     return int(value) if float(value).is_integer() and abs(value) < 2**53 else value
+
+
+def rows_of(terms: Iterable[str], columns: Mapping[str, FloatArray]) -> list[Any]:
+    """A table with a row for each term, from its other columns."""
+    names = ("term", *columns)
+    rows = zip(terms, *(column.tolist() for column in columns.values()), strict=True)
+    return [dict(zip(names, row, strict=True)) for row in rows]
 
 
 def _writable(value: object) -> object:

@@ -46,12 +46,6 @@ class Design(Plain):
     def columns(self) -> tuple[str, ...]:
         return self.terms.columns
 
-    @cached_property
-    def factor_levels(self) -> dict[str, tuple[str, ...]]:
-        """The levels of each data column that enters as a factor, bare or through `factor()`."""
-        codings = self.factors.values()
-        return {coding.column: coding.levels for coding in codings if coding.column is not None}
-
     def term_columns(self, index: int) -> IntArray:
         """The columns of the term `labels[index]`."""
         return np.flatnonzero(self._assign == index + 1)

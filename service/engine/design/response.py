@@ -3,12 +3,13 @@
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 
-from service.engine.arrays import FloatArray
+from service.engine.arrays import CodeArray, FloatArray
 from service.engine.design.bases import learn_bases
 from service.engine.design.checks import check_variable, variable_needs
 from service.engine.design.evaluate import Evaluator, LearntBasis
+from service.engine.design.factors import as_factor, recoded
 from service.engine.design.syntax import FORMULA_FIELD, Expression, formula_error
-from service.engine.errors import InputError, quoted
+from service.engine.errors import InputError, RowError, listing, quoted
 from service.engine.plain import Plain
 from service.engine.sample import Sample
 from service.engine.table import Column, Needs, Table
@@ -61,6 +62,20 @@ class Response(Plain):
             )
             raise InputError("invalid_response", detail, FORMULA_FIELD)
         return Evaluator(table, self.bases).numbers(self.variables[0])
+
+    def class_codes(self, table: Table, classes: tuple[str, ...]) -> CodeArray:
+        """The index of each row's class among those that a model was fitted on."""
+        found = as_factor(self.evaluate(table)[0])
+        codes = recoded(found, classes).codes
+        if codes.min(initial=0) < 0:
+            at = codes.argmin()
+            detail = (
+                f"The response {quoted(self.label)} has the class "
+                f"{quoted(found.levels[found.codes[at]])} in row {{row}}, which the model was not "
+                f"fitted on. Its classes are {listing(classes)}."
+            )
+            raise RowError("new_level", detail, table.row_number(at), "new_data")
+        return codes
 
 
 def read_response(expression: Expression, columns: Collection[str]) -> Response:

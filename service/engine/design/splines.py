@@ -9,6 +9,7 @@ import numpy as np
 from service.engine.arrays import FloatArray
 from service.engine.design.evaluate import LearntBasis
 from service.engine.design.options import CallOptions
+from service.engine.order_statistics import at_ranks
 
 HIGHEST_DEGREE = 25
 _BLOCK_ROWS = 8192
@@ -116,11 +117,7 @@ def _quantiles(x: FloatArray, frequency: FloatArray | None, count: int) -> Float
     """Evenly spaced quantiles (R's type 7) of `x` with each value repeated `frequency` times."""
     total = len(x) if frequency is None else frequency.sum()
     ranks = (total - 1) * np.arange(1, count + 1) / (count + 1)
-    wanted = np.array([np.floor(ranks), np.ceil(ranks)])
     if frequency is None:
-        below, above = np.sort(x)[wanted.astype(np.int64)]
-    else:
-        order = np.argsort(x)
-        places = np.searchsorted(frequency[order].cumsum()[:-1], wanted, side="right")
-        below, above = x[order[places]]
-    return np.asarray(below + (ranks - wanted[0]) * (above - below))
+        return at_ranks(np.sort(x), None, ranks)
+    order = np.argsort(x)
+    return at_ranks(x[order], frequency[order], ranks)

@@ -9,6 +9,7 @@ from service.engine.arrays import FloatArray
 from service.engine.diagnostics.long_arrays import by_block
 from service.engine.diagnostics.roc import Roc
 from service.engine.distributions import critical_value
+from service.engine.order_statistics import at_ranks
 
 Binning = Literal["quantile", "fixed"]
 
@@ -78,14 +79,6 @@ def brier_score(roc: Roc, risks: FloatArray) -> float:
 
 def _quantiles(ascending: FloatArray, counts: FloatArray, groups: int) -> FloatArray:
     """R's type 7, of the sample in which each value is repeated `counts` times."""
-    reached = np.cumsum(counts)
-    positions = (reached[-1] - 1) * np.arange(groups + 1) / groups
-    below = np.floor(positions)
-    low, high = (
-        ascending[np.minimum(np.searchsorted(reached, at, side="right"), len(reached) - 1)]
-        for at in (below, below + 1)
-    )
-    # Rounding must not carry a cut onto the next value, which would then change its group.
-    cuts = np.minimum(low + (positions - below) * (high - low), np.nextafter(high, low))
+    cuts = at_ranks(ascending, counts, (counts.sum() - 1) * np.arange(groups + 1) / groups)
     cuts[0], cuts[-1] = ascending[0], ascending[-1]
-    return np.asarray(cuts)
+    return cuts

@@ -207,10 +207,8 @@ def _criterion_notices(fits: Sequence[Fitted]) -> tuple[Notice, ...]:
 
 def _kind_of_likelihood(fit: Fitted) -> object:
     spec = fit.model.spec
-    if spec.type in ("conditional_logit", "lda"):
-        return spec.type, getattr(spec, "strata", None)
-    if spec.type in ("panel", "quantile"):
-        return spec.type, getattr(spec, "effects", None), getattr(spec, "quantile", None)
+    if spec.own_likelihood is not None:
+        return spec.own_likelihood
     family = getattr(spec, "family", "gaussian")
     if fit.model.classifier or family in _DISCRETE:
         return "probability"

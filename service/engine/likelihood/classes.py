@@ -10,9 +10,8 @@ from scipy import special
 
 from service.engine.arrays import FloatArray, IntArray
 from service.engine.design import Response, ordered_levels
-from service.engine.design.factors import as_factor, recoded
 from service.engine.distributions import critical_value
-from service.engine.errors import InputError, Notice, RowError, listing, quoted
+from service.engine.errors import InputError, Notice, listing, quoted
 from service.engine.likelihood.model import LikelihoodModel
 from service.engine.likelihood.problem import LikelihoodProblem, LikelihoodSpec, Rows, learn_parts
 from service.engine.limits import Limits
@@ -49,7 +48,7 @@ class ClassSpec(LikelihoodSpec):
         name = expression.columns[0] if len(expression.columns) == 1 else expression.label
         column = expression.evaluate(sample.table)[0]
         factor = ordered_levels(column, name, self.levels)
-        _check_class_count(expression, factor.levels)
+        check_class_count(expression, factor.levels)
         terms = replace(formula.terms, intercept=True) if intercept else formula.terms
         parts, matrices = learn_parts(self, [terms], sample, limits)
         words = isinstance(column, Categorical) and not _are_numbers(factor.levels)
@@ -74,7 +73,9 @@ def _are_numbers(levels: tuple[str, ...]) -> bool:
         return levels == ("FALSE", "TRUE")
 
 
-def _check_class_count(expression: Response, classes: tuple[str, ...]) -> None:
+def check_class_count(
+    expression: Response, classes: tuple[str, ...], otherwise: str = "model it as a number"
+) -> None:
     subject = f"The response {quoted(expression.label)}"
     if len(classes) < 2:
         detail = f"{subject} is {quoted(classes[0])} in every fitted row; it needs two classes."
@@ -82,7 +83,7 @@ def _check_class_count(expression: Response, classes: tuple[str, ...]) -> None:
     if len(classes) > MOST_CLASSES:
         detail = (
             f"{subject} has {len(classes):,} classes, and the limit is {MOST_CLASSES}. Merge "
-            "classes, or model it as a number."
+            f"classes, or {otherwise}."
         )
         raise InputError("too_many_classes", detail, FIELD)
 
@@ -168,16 +169,7 @@ class ClassModel(LikelihoodModel):
         return lambda coefficients: np.exp(logs(coefficients))
 
     def assess(self, table: Table) -> Assessment:
-        found = as_factor(self.response.evaluate(table)[0])
-        codes = recoded(found, self.outputs).codes
-        if codes.min(initial=0) < 0:
-            at = codes.argmin()
-            detail = (
-                f"The response {quoted(self.response.label)} has the class "
-                f"{quoted(found.levels[found.codes[at]])} in row {{row}}, which the model was not "
-                f"fitted on. Its classes are {listing(self.outputs)}."
-            )
-            raise RowError("new_level", detail, table.row_number(at), "new_data")
+        codes = self.response.class_codes(table, self.outputs)
         logs = self._logs(table)(self.known_coefficients)
         deviance = self.row_deviance(table, logs[np.arange(len(codes)), codes])
         weights = self.prior_weights(table)

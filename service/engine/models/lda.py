@@ -76,6 +76,10 @@ class LdaSpec(ClassSpec):
 
     details_type: ClassVar[Any] = DiscriminantDetails
 
+    @property
+    def own_likelihood(self) -> tuple[object, ...]:
+        return (self.type,)
+
     def prepare(self, table: Table, limits: Limits = DEFAULT_LIMITS) -> "LdaProblem":
         if self.weights is not None:
             detail = (

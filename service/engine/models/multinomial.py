@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -33,6 +33,8 @@ class MultinomialSpec(ClassSpec):
     """A multinomial logit for unordered classes. The first level is the reference."""
 
     type: Literal["multinomial"] = "multinomial"
+
+    fixed_ratio_name: ClassVar[str | None] = "Odds ratio"
 
     def prepare(self, table: Table, limits: Limits = DEFAULT_LIMITS) -> "MultinomialProblem":
         problem = MultinomialProblem(**self.problem_fields(table, limits, ordered=False))

@@ -7,6 +7,7 @@ import numpy as np
 
 from service.engine.arrays import BoolArray, FloatArray, IntArray
 from service.engine.errors import InputError, quoted
+from service.engine.order_statistics import at_ranks
 from service.engine.sample import Sample
 
 EXACT_POINTS = 1000
@@ -102,11 +103,7 @@ class Points:
 
     def quantile(self, shares: list[float]) -> FloatArray:
         """R's type 7, over the observations."""
-        ends = self.count.cumsum()
-        rank = (ends[-1] - 1) * np.array(shares)
-        below = self.position[np.searchsorted(ends, np.floor(rank), "right")]
-        above = self.position[np.searchsorted(ends, np.ceil(rank), "right")]
-        return np.asarray(below + rank % 1 * (above - below))
+        return at_ranks(self.position, self.count, (self.count.sum() - 1) * np.array(shares))
 
 
 def gather(x: FloatArray, y: FloatArray, weights: RowWeights) -> tuple[Points, IntArray]:

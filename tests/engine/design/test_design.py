@@ -71,7 +71,8 @@ def test_levels_apply_to_bare_and_wrapped_columns():
     levels = {"k": ["10.0", 8.0, 6, 4], "flag": ["true", False]}
     design, _ = build("y ~ C(k) + flag", SMALL, levels=levels)
     assert design.names == ("(Intercept)", "C(k)8", "C(k)4", "flagFALSE")
-    assert design.factor_levels == {"k": ("10", "8", "4"), "flag": ("TRUE", "FALSE")}
+    found = {coding.column: coding.levels for coding in design.factors.values()}
+    assert found == {"k": ("10", "8", "4"), "flag": ("TRUE", "FALSE")}
     assert design.term_columns(0).tolist() == [1, 2]
     assert build("y ~ k", SMALL, contrasts={"k": "sum"})[0].names[1:] == ("k1", "k2")
 

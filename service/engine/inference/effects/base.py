@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from service.engine.arrays import FloatArray
-from service.engine.distributions import critical_value, two_sided_p
+from service.engine.distributions import wald_columns
 from service.engine.errors import InputError, Notice, listing
 from service.engine.glm.problem import GlmProblem
 from service.engine.inference.effects.settings import Value
@@ -32,10 +32,10 @@ class EffectQuery:
             if getattr(self, name) is not None and self.kind != kind:
                 detail = f"'{name}' applies to the kind '{kind}', not '{self.kind}'."
                 raise InputError("conflicting_fields", detail, name)
-        if problem.spec.type == "conditional_logit":
+        if problem.spec.predicts_shares:
             detail = (
-                "A conditional logit predicts only shares within a stratum, which have no average "
-                "effect. For odds ratios use 'intervals' with 'exponentiate'."
+                f"A '{problem.spec.type}' model predicts only shares within a stratum, which have "
+                "no average effect. For odds ratios use 'intervals' with 'exponentiate'."
             )
             raise InputError("unsupported", detail, "model.type")
         if self.kind == "marginal":
@@ -102,21 +102,8 @@ class EffectFunction(ABC):
     def report(self, level: float) -> Effects:
         """The effects of the model that this function was made for, with Wald limits."""
         values, errors = self._moments(self.model.coefficients, self.model.covariance_root, None)
-        return Effects(self.labels, wald_columns(values, errors, self.model, level), self.notices)
-
-
-def wald_columns(
-    values: FloatArray, errors: FloatArray, model: Model, level: float
-) -> dict[str, FloatArray]:
-    margin = critical_value(level, model.wald_df) * errors
-    return {
-        "estimate": values,
-        "std_error": errors,
-        "statistic": values / errors,
-        "p_value": two_sided_p(values / errors, model.wald_df),
-        "conf_low": values - margin,
-        "conf_high": values + margin,
-    }
+        columns = wald_columns(values, errors, level, self.model.wald_df)
+        return Effects(self.labels, columns, self.notices)
 
 
 def not_estimable_notices(labels: list[str]) -> tuple[Notice, ...]:

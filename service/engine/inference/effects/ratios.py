@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from service.engine.arrays import FloatArray
+from service.engine.distributions import wald_columns
 from service.engine.errors import InputError, Notice, RowError, listing, quoted
 from service.engine.glm.model import GlmModel
 from service.engine.inference.effects.base import (
@@ -13,7 +14,6 @@ from service.engine.inference.effects.base import (
     EffectQuery,
     Effects,
     not_estimable_notices,
-    wald_columns,
 )
 from service.engine.inference.effects.settings import (
     Covariates,
@@ -155,7 +155,7 @@ class Ratios(EffectFunction):
         errors = np.full(len(self.rows), np.nan)
         if root is not None:
             errors = np.hypot.reduce(self.rows[:, :-1] @ root, axis=1, initial=0.0)
-        columns = wald_columns(self._logs(model.known_coefficients), errors, model, level)
+        columns = wald_columns(self._logs(model.known_coefficients), errors, level, model.wald_df)
         for name in ("estimate", "conf_low", "conf_high"):
             columns[name] = np.exp(columns[name])
         columns |= {"std_error": errors * columns["estimate"], "change": self.changes}

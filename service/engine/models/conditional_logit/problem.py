@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from scipy import special
@@ -43,6 +43,13 @@ class ConditionalLogitSpec(LikelihoodSpec):
     type: Literal["conditional_logit"] = "conditional_logit"
     strata: str
     """The column that names each row's set."""
+
+    fixed_ratio_name: ClassVar[str | None] = "Odds ratio"
+    predicts_shares: ClassVar[bool] = True
+
+    @property
+    def own_likelihood(self) -> tuple[object, ...]:
+        return self.type, self.strata
 
     @property
     def numeric_response(self) -> bool:

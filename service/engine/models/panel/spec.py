@@ -32,6 +32,10 @@ class PanelSpec(ModelSpec):
 
     details_type: ClassVar[Any] = PanelDetails
 
+    @property
+    def own_likelihood(self) -> tuple[object, ...]:
+        return self.type, self.effects
+
     def named_columns(self) -> Needs:
         entity = Needs.of("category", **{"model.entity": self.entity})
         # The time may also be a numeric term of the formula.

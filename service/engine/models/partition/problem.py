@@ -11,7 +11,7 @@ from service.engine.design import Response, Terms, ordered_levels
 from service.engine.design.functions import WIDE_FUNCTIONS
 from service.engine.design.syntax import FORMULA_FIELD
 from service.engine.errors import InputError, quoted
-from service.engine.likelihood.classes import MOST_CLASSES
+from service.engine.likelihood.classes import check_class_count
 from service.engine.limits import Limits
 from service.engine.model import ModelSpec, Problem, unsupported
 from service.engine.models.partition.variables import TreeVariables
@@ -95,15 +95,7 @@ class PartitionSpec(ModelSpec):
         if undeclared and isinstance(column, Numeric) and not np.isin(column.values, (0, 1)).all():
             return ()
         classes = ordered_levels(column, name, self.levels).levels
-        if len(classes) < 2:
-            detail = f"{subject} is {quoted(classes[0])} in every row, so no split can explain it."
-            raise InputError("invalid_response", detail, FORMULA_FIELD)
-        if len(classes) > MOST_CLASSES:
-            detail = (
-                f"{subject} has {len(classes):,} classes, more than the limit of {MOST_CLASSES}. "
-                "Merge classes or, if it holds numbers, set 'task' to 'regression'."
-            )
-            raise InputError("too_many_classes", detail, FORMULA_FIELD)
+        check_class_count(response, classes, "set 'task' to 'regression' if it holds numbers")
         return classes
 
 

@@ -8,8 +8,7 @@ import numpy as np
 from service.engine.arrays import FloatArray
 from service.engine.design import Design, Response
 from service.engine.design.evaluate import Evaluator
-from service.engine.design.factors import as_factor, recoded
-from service.engine.errors import RowError, listing, quoted
+from service.engine.design.factors import recoded
 from service.engine.plain import Plain
 from service.engine.table import Table
 
@@ -48,14 +47,4 @@ class TreeVariables(Plain):
         """The response: numbers, or the index of each row's class."""
         if not self.outputs:
             return self.response.numbers(table)
-        found = as_factor(self.response.evaluate(table)[0])
-        codes = recoded(found, self.outputs).codes
-        if codes.min(initial=0) < 0:
-            at = codes.argmin()
-            detail = (
-                f"The response {quoted(self.response.label)} is "
-                f"{quoted(found.levels[found.codes[at]])} in row {{row}}, but the model knows only "
-                f"the classes {listing(self.outputs)}."
-            )
-            raise RowError("new_level", detail, table.row_number(at), "new_data")
-        return codes.astype(np.float64)
+        return self.response.class_codes(table, self.outputs).astype(np.float64)

@@ -28,6 +28,10 @@ class QuantileSpec(ModelSpec):
 
     details_type: ClassVar[Any] = QuantileDetails
 
+    @property
+    def own_likelihood(self) -> tuple[object, ...]:
+        return self.type, self.quantile
+
     def prepare(self, table: Table, limits: Limits = DEFAULT_LIMITS) -> QuantileProblem:
         quantiles = self.quantile if isinstance(self.quantile, tuple) else (self.quantile,)
         if not 0 < len(quantiles) <= MAX_QUANTILES or len(set(quantiles)) < len(quantiles):
