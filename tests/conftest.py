@@ -15,6 +15,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Bytes may hold a timestamp, and parallel workers have to agree on the tests' names."""
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.fixture
 def compiled():
     """For tests of the compiled kernel, which CI must have and a machine with no compiler lacks."""

@@ -1,4 +1,4 @@
-"""The peer that people write by hand: FastAPI round statsmodels."""
+"""The plain peer: FastAPI round statsmodels."""
 
 import pandas as pd
 import statsmodels.api as sm
