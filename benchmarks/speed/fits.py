@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from sklearn.linear_model import GammaRegressor, LogisticRegression, PoissonRegr
 import service
 from benchmarks.speed import r
 from benchmarks.speed.problems import Problem, estimates, make
-from benchmarks.speed.race import OURS, Contestant, Row, loosest, race, versus
+from benchmarks.speed.race import OURS, Contestant, Row, duration, loosest, race, versus
 
 R_FAMILIES = {"binomial": "binomial()", "poisson": "poisson()", "gamma": 'Gamma("log")'}
 STATSMODELS_FAMILIES = {
@@ -80,7 +81,9 @@ def wide() -> Iterator[Row]:
     for correlation, kind in ((0.0, "independent columns"), (0.7, "neighbours correlated 0.7")):
         problem = make("binomial", 20_000, 500, correlation)
         times = race(_contestants(problem, slow_peers=not correlation))
-        yield versus(f"Logit, 20,000 × 500, {kind}", times, {"fastest peer": 1.5})
+        row = versus(f"Logit, 20,000 × 500, {kind}", times, {"fastest peer": 1.5})
+        floor = race({OURS: lambda x=problem.columns: (x @ x.T)[0]})[OURS]
+        yield replace(row, measured=f"{row.measured}. One XᵀX by BLAS takes {duration(floor)}")
 
 
 def factors() -> Iterator[Row]:

@@ -12,7 +12,7 @@ OURS = "glm-service"
 AGREEMENT = 1e-6
 ROUNDS = 5
 PATIENCE = 6.0
-"""A contestant that has used this many seconds, in two rounds or more, sits out the rest."""
+"""A peer that has used this many seconds, or twice that in one round, sits out the rest."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def race(contestants: Mapping[str, Contestant], agreement: float = AGREEMENT) ->
     reference = None
     for _ in range(ROUNDS):
         for name in list(times):
-            if name != OURS and len(times[name]) >= 2 and sum(times[name]) > PATIENCE:
+            if name != OURS and sum(times[name]) > PATIENCE * (1 if len(times[name]) > 1 else 2):
                 continue
             result = measure(contestants[name])
             reference = result.answer if reference is None else reference

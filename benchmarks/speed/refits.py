@@ -1,5 +1,8 @@
 """Work that refits a model many times: the bootstrap, leave-one-out, profiles, jobs."""
 
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Iterator
 
@@ -79,6 +82,27 @@ def profiles() -> Iterator[Row]:
     yield versus("Profile intervals of that model", times, {"R confint": 10})
 
 
+def _machine_gain() -> float:
+    """How much more work two unrelated processes get through than one: the most a job can gain."""
+    script = (
+        "import time, service; from service.engine.threads import set_thread_count;"
+        "from benchmarks.speed.problems import make; set_thread_count(1);"
+        "p = make('binomial', 50_000, 10); model = {**p.model, 'link': 'probit'};"
+        "began = time.perf_counter();"
+        "service.analyse('bootstrap', data=p.data, model=model, replicates=200);"
+        "print(time.perf_counter() - began)"
+    )
+
+    def slowest(count: int) -> float:
+        command, alone = [sys.executable, "-c", script], {**os.environ, "OPENBLAS_NUM_THREADS": "1"}
+        running = [
+            subprocess.Popen(command, stdout=subprocess.PIPE, env=alone) for _ in range(count)
+        ]
+        return max(float(process.communicate()[0]) for process in running)
+
+    return 2 * slowest(1) / slowest(2)
+
+
 def workers() -> Iterator[Row]:
     problem = make("binomial", 50_000, 10)
     model = {**problem.model, "link": "probit"}
@@ -97,7 +121,8 @@ def workers() -> Iterator[Row]:
     ratio = one.seconds / two.seconds
     yield Row(
         "A bootstrap job (probit, 50,000 × 10, 2,000 replicates) on two workers",
-        f"**{duration(two.seconds)}**; one worker {duration(one.seconds)} ({ratio:.2f}×)",
+        f"**{duration(two.seconds)}**; one worker {duration(one.seconds)} ({ratio:.2f}×); "
+        f"two unrelated processes gain {_machine_gain():.2f}× here",
         "1.7× one worker",
         ratio >= 1.7 and one.answer == two.answer,
     )

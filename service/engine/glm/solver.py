@@ -53,7 +53,8 @@ def _pilot_estimate(data: Observations, control: Control) -> FloatArray | None:
     rows = pilot_rows(data.matrix)
     if rows is None:
         return None
-    rough = Control(tolerance=1.0, max_iterations=12, watch=False, diagnose=False)
+    # Its sampling error is about one unit for each column, so more precision would be wasted.
+    rough = Control(tolerance=data.matrix.n_columns, max_iterations=12, watch=False, diagnose=False)
     try:
         pilot = solve(data.take(rows), None, replace(rough, limits=control.limits))
     except InputError:
