@@ -13,7 +13,7 @@ from service.analyses.core.requests import WaldRequest
 from service.analyses.core.results import Result, caveats, count
 from service.engine.glm.problem import GlmProblem
 from service.engine.inference.anova import TermRow, term_table
-from service.engine.inference.methods import TestName
+from service.engine.inference.methods import SANDWICH_TESTS, TestName
 from service.engine.inference.terms import TableType, formula_of
 
 
@@ -50,6 +50,8 @@ class AnovaResult(Result):
 
 def check(request: AnovaRequest, context: Context) -> float:
     problem = context.problem
+    if context.asks_for_sandwich:
+        SANDWICH_TESTS.pick(request.test)
     if isinstance(problem, GlmProblem) and problem.observations().is_linear:
         return 2 * problem.seconds()
     n_terms = sum(len(part.terms) for part in formula_of(problem, context.limits).parts)
@@ -92,5 +94,6 @@ ANALYSIS = Analysis(
     result=AnovaResult,
     run=run,
     check=check,
+    rehearsed=True,
     example=CHALLENGER_FIT,
 )

@@ -98,6 +98,7 @@ ANALYSIS = Analysis(
     result=BoxCoxResult,
     run=run,
     check=check,
+    rehearsed=True,
     rows="profile",
     example={
         "data": {

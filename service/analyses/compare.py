@@ -15,7 +15,7 @@ from service.analyses.core.requests import AnyModel, Request, WaldRequest
 from service.analyses.core.results import Result, caveats, count
 from service.engine.errors import InputError, Notice
 from service.engine.inference.compare import compare_models
-from service.engine.inference.methods import TestName
+from service.engine.inference.methods import SANDWICH_TESTS, TestName
 from service.engine.inference.nesting import Fitted, require_same_data
 
 Several = Field(min_length=2, max_length=50)
@@ -105,7 +105,12 @@ def _blamed(error: InputError, field: str, number: int) -> InputError:
 
 
 def check(request: CompareRequest, context: Context) -> float:
-    return 2 * sum(member.problem.seconds() for member in _members(request, context))
+    members = _members(request, context)
+    for member in members:
+        member.check_covariance()
+        if member.asks_for_sandwich:
+            SANDWICH_TESTS.pick(request.test)
+    return 2 * sum(member.problem.seconds() for member in members)
 
 
 def run(request: CompareRequest, context: Context) -> CompareResult:
@@ -156,6 +161,7 @@ ANALYSIS = Analysis(
     result=CompareResult,
     run=run,
     check=check,
+    rehearsed=True,
     example={
         "data": CHALLENGER,
         "models": [{**CHALLENGER_MODEL, "formula": "failure ~ 1"}, CHALLENGER_MODEL],

@@ -9,11 +9,13 @@ from typing_extensions import TypedDict
 from service.analyses.core.context import Context
 from service.analyses.core.declaration import Analysis
 from service.analyses.core.examples import CHALLENGER_FIT
-from service.analyses.core.requests import Level, Options, WaldRequest
+from service.analyses.core.requests import Options, WaldRequest
 from service.analyses.core.results import Result, caveats, rows_of
 from service.engine.glm.problem import GlmProblem
 from service.engine.inference.effects import EffectQuery, effect_function
 from service.engine.inference.effects.base import EffectKind
+
+Probability = Annotated[float, Field(gt=0, lt=1)]
 
 
 class EffectOptions(Options):
@@ -26,7 +28,7 @@ class EffectOptions(Options):
     """For `ratio`: by how many units a numeric column changes (1), or that for chosen columns."""
     at: dict[str, StrictBool | StrictFloat | StrictStr] = Field(default_factory=dict)
     """Values to hold columns at. A ratio or dose needs those that it depends on."""
-    probabilities: Annotated[list[Level], Field(min_length=1, max_length=1000)] | None = None
+    probabilities: Annotated[list[Probability], Field(min_length=1, max_length=1000)] | None = None
     """For `effective_dose`; 0.5 by default."""
 
     def query(self) -> EffectQuery:
@@ -87,5 +89,6 @@ ANALYSIS = Analysis(
     result=EffectsResult,
     run=run,
     check=check,
+    rehearsed=True,
     example={**CHALLENGER_FIT, "kind": "ratio", "change": -10},
 )

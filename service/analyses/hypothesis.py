@@ -120,5 +120,6 @@ ANALYSIS = Analysis(
     result=HypothesisResult,
     run=run,
     check=check,
+    rehearsed=True,
     example={**CHALLENGER_FIT, "hypotheses": ["(Intercept) + 60 * temperature = 0"]},
 )

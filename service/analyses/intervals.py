@@ -11,7 +11,7 @@ from service.analyses.core.examples import CHALLENGER_FIT
 from service.analyses.core.requests import WaldRequest
 from service.analyses.core.results import Result, caveats
 from service.engine.glm.problem import GlmProblem
-from service.engine.inference.intervals import Method, coefficient_intervals
+from service.engine.inference.intervals import Method, check_profile, coefficient_intervals
 
 
 class IntervalsRequest(WaldRequest):
@@ -42,6 +42,8 @@ class IntervalsResult(Result):
 
 def check(request: IntervalsRequest, context: Context) -> float:
     problem = context.problem
+    if request.method == "profile":
+        check_profile(problem, context.asks_for_sandwich)
     if request.method == "wald" or not isinstance(problem, GlmProblem):
         return problem.seconds()
     if problem.observations().is_linear:
@@ -78,5 +80,6 @@ ANALYSIS = Analysis(
     result=IntervalsResult,
     run=run,
     check=check,
+    rehearsed=True,
     example={**CHALLENGER_FIT, "exponentiate": True},
 )

@@ -53,6 +53,7 @@ def check(request: PredictRequest, context: Context) -> float:
     stored = context.saved is not None and request.covariance is None and request.cluster is None
     if request.new_data is None:
         return context.problem.seconds()
+    context.check_new_columns(request.new_data)
     return (
         0.0 if stored else context.problem.seconds()
     ) + context.spec.row_seconds * request.new_data.n_rows
@@ -141,6 +142,7 @@ ANALYSIS = Analysis(
     result=PredictResult,
     run=run,
     check=check,
+    rehearsed=True,
     rows="predictions",
     example={**CHALLENGER_FIT, "new_data": {"temperature": [31, 53, 81]}},
 )

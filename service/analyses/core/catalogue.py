@@ -16,6 +16,9 @@ from service.analyses.core.requests import Request
 from service.analyses.core.results import caveats
 from service.analyses.core.validation import explain
 
+REHEARSED_SECONDS = 0.1
+"""A job this quick is cheap to try at submission. A direct call keeps the result."""
+
 
 @cache
 def analyses() -> Mapping[str, Analysis[Any]]:
@@ -46,16 +49,24 @@ class Call:
         self.request = validate(analysis, body)
         self.context = Context(self.request, environment or Environment())
         self._seconds: float | None = None
+        self._rehearsal: dict[str, Any] | None = None
 
     def check(self) -> float:
-        """Refuse what is invalid, without the work. Returns a guess at the work's seconds."""
+        """Refuse what is invalid, without long work. Returns a guess at the work's seconds."""
         if self._seconds is None:
             with np.errstate(all="ignore"):
-                self._seconds = self.analysis.check(self.request, self.context)
+                seconds = self.analysis.check(self.request, self.context)
+                self.context.check_covariance(by_fitting=seconds <= REHEARSED_SECONDS)
+            if self.analysis.rehearsed and seconds <= REHEARSED_SECONDS:
+                self._rehearsal = self._result()
+            self._seconds = seconds
         return self._seconds
 
     def run(self) -> dict[str, Any]:
         self.check()
+        return self._rehearsal or self._result()
+
+    def _result(self) -> dict[str, Any]:
         # Overflow and 0/0 are expected in tails; they become null or a warning, never a log line.
         with np.errstate(all="ignore"):
             result = dict(self.analysis.run(self.request, self.context))

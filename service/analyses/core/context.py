@@ -8,6 +8,7 @@ from typing import Protocol
 
 from service.analyses.core.requests import Request, WaldRequest
 from service.data import Dataset
+from service.engine.arrays import CodeArray
 from service.engine.chunks import Runner, run_here
 from service.engine.errors import InputError, Notice, RowError, quoted
 from service.engine.glm.model import GlmModel
@@ -173,9 +174,7 @@ class Context:
         """The model with the covariance that a `WaldRequest` asks for; else `model` itself."""
         model = self.model
         if self._sets_covariance:
-            model = self._with_covariance(
-                self.request.option("covariance"), self.request.option("cluster")
-            )
+            model = self._with_covariance(self.request.option("covariance"))
         elif self.saved is not None:
             model = self.saved.wald_model
         self.note(model.notices)
@@ -189,15 +188,29 @@ class Context:
             None,
         )
 
-    def _with_covariance(self, kind: str | None, cluster: str | None) -> Model:
+    @property
+    def asks_for_sandwich(self) -> bool:
+        return self._sets_covariance and self.request.option("covariance") != "model"
+
+    def check_covariance(self, *, by_fitting: bool = False) -> None:
+        """Refuse a `covariance` or `cluster` that does not suit. A fit made for this is kept."""
+        if self._sets_covariance:
+            _ = self.wald_model if by_fitting else self._clusters
+
+    @cached_property
+    def _clusters(self) -> CodeArray | None:
+        cluster = self.request.option("cluster")
+        if cluster is None:
+            return None
+        if not self.asks_for_sandwich:
+            detail = "'cluster' needs a sandwich 'covariance', HC0 to HC3."
+            raise InputError("conflicting_fields", detail, "covariance")
+        return self.sample_column(cluster, "cluster").categorical().compact().codes
+
+    def _with_covariance(self, kind: str | None) -> Model:
+        codes = self._clusters
         if kind == "model":
-            if cluster is not None:
-                detail = "'cluster' needs a sandwich 'covariance', HC0 to HC3."
-                raise InputError("conflicting_fields", detail, "covariance")
             return self.model
-        codes = None
-        if cluster is not None:
-            codes = self.sample_column(cluster, "cluster").categorical().compact().codes
         problem, model = self.problem, self.model
         root = problem.robust_root(model, kind or "HC0", codes)
         notices = (*model.notices, *sandwich_notices(problem, model, codes))
@@ -225,6 +238,15 @@ class Context:
         if self.saved is not None:
             return self.saved.types
         return {name: column.type for name, column in self.table.columns.items()}
+
+    def check_new_columns(self, data: Dataset) -> None:
+        """Refuse new rows that lack a column, where the columns are known before the fit."""
+        if self.saved is not None:
+            names = self.saved.model.inputs
+        else:
+            names = self.problem.design.columns if isinstance(self.problem, GlmProblem) else ()
+        for name in names:
+            data.require(name, "new_data")
 
     def new_table(self, data: Dataset, *, with_response: bool = False) -> Table:
         """New rows, read with the training types. They may have missing values."""

@@ -29,5 +29,8 @@ class Analysis(Generic[Q]):
     check: Callable[[Q, Context], float] = one_fit
     """Refuses an invalid request without doing the work, and guesses the work's seconds. It runs
     before `run`, with the same context, and again when a job is submitted."""
+    rehearsed: bool = False
+    """Whether a quick request is run when it is checked, to meet the refusals that depend on the
+    fit. Not for an analysis that hands work to the runner."""
     rows: str | None = None
     """The key of the result's per-row table, which can also be had as CSV or Arrow."""

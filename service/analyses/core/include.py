@@ -28,8 +28,10 @@ def includable() -> dict[str, Analysis[Any]]:
 def check_included(include: Included, context: Context) -> float:
     seconds = 0.0
     for key, analysis, request in _requests(include, context):
+        inner = context.for_request(request)
         with _blaming(key):
-            seconds += analysis.check(request, context.for_request(request))
+            seconds += analysis.check(request, inner)
+            inner.check_covariance()
     return seconds
 
 

@@ -64,7 +64,8 @@ else:
     ]
 
 DEFAULT_LEVEL = 0.95
-Level = Annotated[float, Field(gt=0, lt=1)]
+Level = Annotated[float, Field(ge=0.001, le=1 - 1e-12)]
+"""Nearer to 0 the rise of a profile deviance is lost in rounding, and nearer to 1 the tail."""
 Seed = Annotated[int, Field(ge=0, lt=2**53)]
 
 

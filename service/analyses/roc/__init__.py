@@ -247,6 +247,7 @@ ANALYSIS = Analysis(
     result=RocResult,
     run=run,
     check=check,
+    rehearsed=True,
     rows="curve",
     example=CHALLENGER_FIT,
 )

@@ -53,6 +53,8 @@ class Source:
             for fit in self._fits:
                 if isinstance(fit.spec, GlmSpec) and fit.spec.numeric_response:
                     raise not_binary(fit.spec)
+                if new_data is not None and new_data.n_rows:
+                    fit.check_new_columns(new_data)
                 if fit.saved is None:
                     seconds += fit.problem.seconds()
             n_rows = self.sample.n_rows if new_data is None else new_data.n_rows

@@ -78,6 +78,8 @@ def profile_likelihood(problem: GlmProblem) -> Profile:
     def log_likelihood(power: float) -> float:
         if abs(power) * widest > 300:
             return math.nan
+        if abs(power) < 1e-100:  # the logarithm to every digit, and the products would underflow
+            power = 0.0
         bent = blockwise(lambda part: np.expm1(power * part) / power if power else part, logs)
         left = residual(bent)
         if not absorbs:
@@ -85,7 +87,8 @@ def profile_likelihood(problem: GlmProblem) -> Profile:
         # An exact fit stops at the level of rounding, so that the search meets no infinity.
         floor = 1e-32 * float(bent @ (bent if weights is None else bent * weights))
         squares = max(float(left @ (left if weights is None else left * weights)), floor)
-        return (precision - size * (math.log(2 * math.pi * squares / size) + 1)) / 2 - size * centre
+        spread = float(np.log(2 * math.pi * squares / size))
+        return (precision - size * (spread + 1)) / 2 - size * centre
 
     return log_likelihood
 

@@ -24,11 +24,23 @@ class Intervals(NamedTuple):
     notices: tuple[Notice, ...] = ()
 
 
-def why_no_profile(problem: Problem, model: Model, robust: bool = False) -> str | None:
+def check_profile(problem: Problem, robust: bool) -> None:
+    """Refuse profile intervals where it takes no fit to tell that there are none."""
+    if reason := _why_never(problem, robust):
+        raise _no_profile(reason)
+
+
+def _why_never(problem: Problem, robust: bool) -> str | None:
     if robust:
         return "only Wald intervals use a sandwich covariance"
     if not isinstance(problem, GlmProblem):
         return "it is for unpenalised generalized linear models"
+    return None
+
+
+def why_no_profile(problem: Problem, model: Model, robust: bool = False) -> str | None:
+    if reason := _why_never(problem, robust):
+        return reason
     choice = available_tests(problem, model, robust)
     return None if "lr" in choice.allowed else choice.reason
 

@@ -29,6 +29,9 @@ class Choice(NamedTuple):
         raise InputError("unsupported", detail, "test")
 
 
+SANDWICH_TESTS = Choice(("wald",), "only Wald tests use a sandwich covariance")
+
+
 def is_robust(model: Model, wald_model: Model) -> bool:
     """Whether `wald_model` has another covariance than the model's own."""
     own, other = model.covariance_root, wald_model.covariance_root
@@ -45,7 +48,7 @@ def wald_denominator(model: Model, wald_model: Model) -> float:
 
 def available_tests(problem: Problem, model: Model, robust: bool) -> Choice:
     if robust:
-        return Choice(("wald",), "only Wald tests use a sandwich covariance")
+        return SANDWICH_TESTS
     if not isinstance(problem, GlmProblem):
         if model.statistics.get("reml") == 1:
             return Choice(("wald",), "REML likelihoods of different terms are not comparable")

@@ -8,6 +8,7 @@ from scipy.linalg import solve_triangular
 
 from service.engine.arrays import FloatArray
 from service.engine.distributions import f_p
+from service.engine.errors import InputError
 from service.engine.glm.linalg import triangle
 from service.engine.matrix import Matrix, ones
 
@@ -44,6 +45,9 @@ def canonical_correlation(
 ) -> tuple[FloatArray, Variates, Variates]:
     """Each set has independent columns and no intercept. The weights add up to `n_obs`."""
     factor = triangle(Matrix(x.n_rows, [ones(x.n_rows)]).beside(x).beside(y), weights)
+    if not np.isfinite(factor).all():
+        detail = "The data's values are too large to compute with. Rescale them."
+        raise InputError("overflow", detail, "data")
     # Below the intercept's row, the factor has the cross-products of the centred columns.
     means = np.split(factor[0, 1:] / factor[0, 0], [x.n_columns])
     centred = np.split(factor[1:, 1:] / math.sqrt(n_obs - 1), [x.n_columns], axis=1)

@@ -12,6 +12,7 @@ from service.engine.distributions import wald_columns
 from service.engine.errors import InputError, Notice, listing
 from service.engine.glm.problem import GlmProblem
 from service.engine.inference.effects.settings import Value
+from service.engine.inference.effects.settings import unread_column
 from service.engine.model import Model, Problem, unsupported
 
 EffectKind = Literal["marginal", "ratio", "effective_dose"]
@@ -38,6 +39,7 @@ class EffectQuery:
                 "no average effect. For odds ratios use 'intervals' with 'exponentiate'."
             )
             raise InputError("unsupported", detail, "model.type")
+        self._check_columns(problem)
         if self.kind == "marginal":
             return
         if not isinstance(problem, GlmProblem):
@@ -55,6 +57,22 @@ class EffectQuery:
         if self.kind == "effective_dose" and problem.spec.numeric_response:
             detail = "An effective dose needs the family binomial or quasibinomial."
             raise InputError("unsupported", detail, "kind")
+
+    def _check_columns(self, problem: Problem) -> None:
+        """Outside a GLM only the fit says which of the sample's columns a prediction reads."""
+        known = tuple(problem.sample.table.columns)
+        if isinstance(problem, GlmProblem):
+            known = (*problem.design.columns, *filter(None, [problem.spec.offset]))
+        named = {
+            "at": list(self.at),
+            "change": list(self.change) if isinstance(self.change, Mapping) else [],
+            # A dose may be named by its variable, such as `log(dose)`.
+            "term": [] if self.term is None or self.kind == "effective_dose" else [self.term],
+        }
+        for option, names in named.items():
+            for name in names:
+                if name not in known:
+                    raise unread_column(name, known, option)
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,11 @@ from service.engine.table import Categorical, Numeric, Table, number_label
 Value = bool | float | str
 
 
+def unread_column(name: str, columns: Iterable[str], field: str) -> InputError:
+    detail = f"The model reads no column {quoted(name)}. {suggestion(name, list(columns))}"
+    return InputError("unknown_column", detail, field)
+
+
 @dataclass(frozen=True, eq=False)
 class Covariates:
     problem: Problem
@@ -62,8 +67,7 @@ class Covariates:
 
     def require(self, name: str, field: str) -> str:
         if name not in self.table.columns:
-            detail = f"The model reads no column {quoted(name)}. "
-            raise InputError("unknown_column", detail + suggestion(name, self.table.columns), field)
+            raise unread_column(name, self.table.columns, field)
         return name
 
     def levels(self, name: str) -> tuple[str, ...]:

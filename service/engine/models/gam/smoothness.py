@@ -164,7 +164,8 @@ class Search:
         """Laplace's approximation to the negative log restricted likelihood, and the dispersion."""
         penalised = fit.ridge > 0
         free = int(np.count_nonzero(~penalised))
-        deviance = fit.penalised_deviance + 1e-24 * data.response_size
+        # The floors keep the logarithm of an exact fit finite, even for a response of zeros.
+        deviance = max(fit.penalised_deviance + 1e-24 * data.response_size, 1e-280)
         score = -np.log(fit.root.diagonal()).sum() - np.log(fit.ridge[penalised]).sum() / 2
         dispersion, saturated = 1.0, 0.0
         if data.family.name == "gamma":
