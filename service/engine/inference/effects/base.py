@@ -11,8 +11,7 @@ from service.engine.arrays import FloatArray
 from service.engine.distributions import wald_columns
 from service.engine.errors import InputError, Notice, listing
 from service.engine.glm.problem import GlmProblem
-from service.engine.inference.effects.settings import Value
-from service.engine.inference.effects.settings import unread_column
+from service.engine.inference.effects.settings import Value, unread_column
 from service.engine.model import Model, Problem, unsupported
 
 EffectKind = Literal["marginal", "ratio", "effective_dose"]
