@@ -5,7 +5,6 @@ import decimal
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 
 from service.data.cells import EXACT_INTEGERS, MARKERS, DecimalMark, Spelling, spell_numbers, tidy
 from service.engine.arrays import CodeArray, FloatArray, IntArray
+from service.engine.caching import cached_property
 from service.engine.table import Categorical, Numeric, number_label
 
 Origin = Literal["string", "bare", "factor", "ordered"]

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -12,6 +11,7 @@ from service.data.cells import DecimalMark, shown_marks
 from service.data.columns import Source, Text, Unusable, size_in_bytes
 from service.data.reading import Ask, Reading, read_column
 from service.engine.arrays import FloatArray
+from service.engine.caching import cached_property
 from service.engine.errors import InputError, Notice, unknown_column
 from service.engine.limits import Limits
 from service.engine.table import Column, ColumnType, Needs, Numeric, Table

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from service.data.cells import (
 from service.data.columns import Source, Text, Unusable
 from service.data.dates import spell_dates
 from service.engine.arrays import BoolArray, FloatArray
+from service.engine.caching import cached_property
 from service.engine.errors import InputError, RowError, listing, quoted
 from service.engine.table import Categorical, Column, ColumnType, Numeric, number_label
 

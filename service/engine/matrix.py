@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
 from service.engine import kernel
 from service.engine.arrays import CodeArray, FloatArray, IntArray
+from service.engine.caching import cached_property
 from service.engine.threads import map_threads
 
 R = TypeVar("R")

@@ -12,12 +12,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from service.engine.arrays import BoolArray, CodeArray, FloatArray
+from service.engine.caching import cached_property
 from service.engine.design import Design, Formula, Terms, learn_design, parse_formula
 from service.engine.distributions import critical_value
 from service.engine.errors import InputError, Notice, unknown_column

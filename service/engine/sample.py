@@ -8,6 +8,9 @@ import numpy as np
 from service.engine.arrays import BoolArray, FloatArray, IntArray
 from service.engine.errors import InputError, Notice, RowError, listing, quoted
 from service.engine.table import Numeric, Table
+from service.engine.threads import map_threads
+
+LONG_ROWS = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +96,8 @@ def select_sample(
         if name is not None:
             table = _without_zero_weights(table, name, field)
 
+    if table.n_rows >= LONG_ROWS:  # each column remembers its answer
+        map_threads(lambda column: column.missing is None, list(table.columns.values()))
     basis_table = table
     dropped = np.empty(0, dtype=np.int64)
     incomplete = table.incomplete(columns)

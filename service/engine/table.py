@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from service.engine.arrays import BoolArray, CodeArray, FloatArray, IntArray
+from service.engine.caching import cached_property
 from service.engine.errors import InputError, quoted, unknown_column
 
 ColumnType = Literal["number", "category", "boolean"]

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from service.engine.arrays import FloatArray
+from service.engine.caching import cached_property
 from service.engine.errors import InputError, listing, quoted, suggestion
 from service.engine.inference.effects.settings import Value, one_case
 from service.engine.model import Prediction, PredictOptions

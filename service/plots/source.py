@@ -1,7 +1,6 @@
 """What a chart is drawn from: a model to run analyses on, the results of a job, or both."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -11,6 +10,7 @@ from service.analyses.core.catalogue import analyses, validate
 from service.analyses.core.context import Context, Environment
 from service.analyses.core.include import includable
 from service.analyses.core.results import Caveat, caveats
+from service.engine.caching import cached_property
 from service.engine.errors import InputError
 from service.engine.inference.effects.settings import Covariates
 from service.engine.inference.terms import formula_of

@@ -1,5 +1,7 @@
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -8,6 +10,7 @@ import pytest
 import service
 from service.analyses.core.catalogue import analyses
 from service.analyses.core.examples import CHALLENGER, CHALLENGER_FIT
+from service.engine.glm.problem import GlmProblem
 from tests.support import analyse, codes, refusal
 
 DATA = {"y": [0, 1, 0, 1, 1, 0], "dose": [1, 2, 3, 4, 5, 6], "g": list("abcabc")}
@@ -30,6 +33,19 @@ def test_a_gaussian_response_may_have_the_logit_link():
     data = {"y": [0.1, 0.5, 0.3, 0.6, 0.7, 0.9], "x": [1, 2, 3, 4, 5, 6]}
     table = analyse("fit", data=data, model={"formula": "y ~ x", "link": "logit"})["coefficients"]
     assert [row["estimate"] for row in table] == pytest.approx([-2.103731, 0.620157], abs=1e-6)
+
+
+def test_two_requests_fit_at_the_same_time(monkeypatch):
+    both, fit = threading.Barrier(2), GlmProblem.fit
+
+    def meeting(problem):
+        both.wait(30)
+        return fit(problem)
+
+    monkeypatch.setattr(GlmProblem, "fit", meeting)
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(lambda _: analyse("fit", **CHALLENGER_FIT), range(2))
+    assert first == second
 
 
 def test_exponentiate_maps_estimates_and_limits():

@@ -3,12 +3,12 @@
 import secrets
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Protocol
 
 from service.analyses.core.requests import Request, WaldRequest
 from service.data import Dataset
 from service.engine.arrays import CodeArray
+from service.engine.caching import cached_property
 from service.engine.chunks import Runner, run_here
 from service.engine.errors import InputError, Notice, RowError, quoted
 from service.engine.glm.model import GlmModel

@@ -1,7 +1,6 @@
 """Where a ROC curve's scores come from: two columns, a model's own rows, or new rows."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from service.analyses.core.context import Context
 from service.analyses.roc.request import RocRequest
 from service.data import Dataset
 from service.engine.arrays import FloatArray
+from service.engine.caching import cached_property
 from service.engine.diagnostics.roc import split_trials
 from service.engine.diagnostics.scores import Scores, column_scores, model_scores, not_binary
 from service.engine.errors import InputError, Notice, RowError, listing, quoted

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from service.analyses.smooth.result import (
     SmoothResult,
 )
 from service.engine.arrays import FloatArray
+from service.engine.caching import cached_property
 from service.engine.errors import InputError, Notice, quoted
 from service.engine.sample import require_finite
 from service.engine.smoothing.points import Axis, RowWeights, gather

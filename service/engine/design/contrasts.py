@@ -1,11 +1,11 @@
 """How a factor's levels become columns."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from service.engine.arrays import CodeArray, FloatArray
+from service.engine.caching import cached_property
 from service.engine.matrix import Indicators, Part
 from service.engine.plain import Plain
 

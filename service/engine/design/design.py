@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 
 import numpy as np
 
 from service.engine.arrays import CodeArray, FloatArray, IntArray
+from service.engine.caching import cached_property
 from service.engine.design.contrasts import FactorCoding
 from service.engine.design.evaluate import Evaluator, LearntBasis
 from service.engine.design.factors import recoded

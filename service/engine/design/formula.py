@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
+from service.engine.caching import cached_property
 from service.engine.design.expansion import Expansion
 from service.engine.design.parser import parse_expression
 from service.engine.design.response import Response, read_response

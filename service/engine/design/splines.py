@@ -1,12 +1,12 @@
 """B-spline (`bs`) and natural cubic spline (`ns`) bases."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from service.engine.arrays import FloatArray
+from service.engine.caching import cached_property
 from service.engine.design.evaluate import LearntBasis
 from service.engine.design.options import CallOptions
 from service.engine.order_statistics import at_ranks

@@ -3,9 +3,9 @@
 import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Literal
 
+from service.engine.caching import cached_property
 from service.engine.errors import InputError
 from service.engine.plain import Plain
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import pairwise
 
+from service.engine.caching import cached_property
 from service.engine.design.checks import variable_needs
 from service.engine.design.smooths import Smooth
 from service.engine.design.syntax import FORMULA_FIELD, Expression

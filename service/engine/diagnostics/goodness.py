@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from service.engine.arrays import FloatArray
+from service.engine.caching import cached_property
 from service.engine.diagnostics.calibration import Binning, RiskGroups, risk_groups
 from service.engine.diagnostics.influence import Influence
 from service.engine.diagnostics.long_arrays import (

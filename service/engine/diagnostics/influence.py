@@ -5,11 +5,11 @@ A frequency-weighted row has the values of one of its copies.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from service.engine.arrays import FloatArray, IntArray
+from service.engine.caching import cached_property
 from service.engine.diagnostics.long_arrays import blockwise
 from service.engine.glm.families import Binomial
 from service.engine.glm.linalg import weighted_root

@@ -6,12 +6,12 @@ of Lilliefors' test is Dallal and Wilkinson's.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from service.engine.arrays import FloatArray
+from service.engine.caching import cached_property
 from service.engine.diagnostics.goodness import Outcome
 from service.engine.diagnostics.long_arrays import blockwise, sort_with_order
 from service.engine.matrix import ones

@@ -5,12 +5,12 @@ An `outcome` is a row's share of events, and `weights` are its trials times its 
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from service.engine.arrays import FloatArray, IntArray
+from service.engine.caching import cached_property
 from service.engine.diagnostics.long_arrays import (
     blockwise,
     by_block,

@@ -334,7 +334,8 @@ def get_family(name: FamilyName, theta: float | None = None, power: float | None
 
 
 def is_whole(values: FloatArray) -> bool:
-    return bool((np.abs(values - np.rint(values)) <= 1e-7).all())
+    rounded = np.rint(values)
+    return bool((rounded == values).all() or (np.abs(values - rounded) <= 1e-7).all())
 
 
 def log_choose(trials: FloatArray, events: FloatArray) -> FloatArray:

@@ -103,6 +103,13 @@ def _root_by_qr(data: Observations, coefficients: FloatArray) -> FloatArray:
     return qr_root(data.matrix, data.weighted(information))
 
 
+def _moved(data: Observations, point: Point, coefficients: FloatArray, newton: bool) -> Point:
+    if newton or point.observed or not data.has_constant_information:
+        return evaluate(data, coefficients, newton)
+    sums = sweep(data, coefficients, information=False)._replace(information=point.sums.information)
+    return Point(coefficients, sums, root=point.root)
+
+
 def _line_search(
     data: Observations, point: Point, step: FloatArray, decrement: float, size: float, newton: bool
 ) -> tuple[Point, float] | None:
@@ -111,7 +118,7 @@ def _line_search(
     rounding = 1e-13 * deviance + 1e-14 * size
     fraction = 1.0
     for attempt in range(MAX_HALVINGS):
-        trial = evaluate(data, point.coefficients + fraction * step, newton)
+        trial = _moved(data, point, point.coefficients + fraction * step, newton)
         if trial.sums.deviance <= deviance - 1e-3 * fraction * decrement + rounding:
             return trial, fraction
         fraction /= 2

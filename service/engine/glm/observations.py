@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import reduce
 
 import numpy as np
 
 from service.engine import kernel
 from service.engine.arrays import FloatArray, IntArray
+from service.engine.caching import cached_property
 from service.engine.glm.families import Binomial, Family, Power, RowTerms, total
 from service.engine.glm.links import Link
 from service.engine.kernel import Kind, Sweep
@@ -29,6 +30,11 @@ class Observations:
         """Whether this is least squares."""
         constant = isinstance(self.family, Power) and self.family.power == 0
         return constant and self.link.name == "identity"
+
+    @property
+    def has_constant_information(self) -> bool:
+        """Whether the expected information never changes, as for the gamma with a log link."""
+        return isinstance(self.family, Power) and self.family.power == 2 and self.link.name == "log"
 
     @property
     def means(self) -> tuple[float, float]:

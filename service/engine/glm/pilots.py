@@ -14,6 +14,8 @@ from service.engine.matrix import Matrix
 
 MIN_ROWS = 40_000
 ROWS_PER_COLUMN = 150
+RUN = 8
+"""Neighbouring rows come from memory together, so they cost no more than one."""
 WIDE_COLUMNS = 96
 """From this many numeric columns on, the information costs as much as ten gradients."""
 MAX_GRADIENT_STEPS = 40
@@ -24,9 +26,10 @@ def pilot_rows(matrix: Matrix) -> IntArray | None:
     size = max(matrix.n_rows // 32, ROWS_PER_COLUMN * matrix.n_columns)
     if matrix.n_rows < MIN_ROWS or size > matrix.n_rows // 6:
         return None
-    # One row from each stretch, at a place that no period in the data can line up with.
-    index = np.arange(size)
-    return ((index + (index * math.sqrt(2)) % 1) * (matrix.n_rows / size)).astype(np.int64)
+    # A short run from each stretch, at a place that no period in the data can line up with.
+    index = np.arange(size // RUN)
+    starts = (index + (index * math.sqrt(2)) % 1) * ((matrix.n_rows - RUN) / len(index))
+    return (starts.astype(np.int64)[:, None] + np.arange(RUN)).ravel()
 
 
 def is_wide(data: Observations) -> bool:

@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from service.engine.arrays import CodeArray, FloatArray
+from service.engine.caching import cached_property
 from service.engine.design import Design
 from service.engine.distributions import f_p
 from service.engine.errors import InputError, Notice, quoted

@@ -1,11 +1,11 @@
 """Whether two fits describe the same data, and whether one model is a special case of the other."""
 
 from dataclasses import dataclass, fields
-from functools import cached_property
 
 import numpy as np
 
 from service.engine.arrays import FloatArray
+from service.engine.caching import cached_property
 from service.engine.design.factors import recoded
 from service.engine.errors import InputError, listing
 from service.engine.glm.least_squares import least_squares

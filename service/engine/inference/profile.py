@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from service.engine.arrays import BoolArray, FloatArray
+from service.engine.caching import cached_property
 from service.engine.distributions import critical_value
 from service.engine.glm.aliasing import find_aliasing
 from service.engine.glm.bias_reduction import JeffreysPenalty

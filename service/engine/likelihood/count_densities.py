@@ -1,11 +1,10 @@
 """Log-probabilities of counts, with derivatives in η = log μ and in λ = log θ."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy import special
 
 from service.engine.arrays import FloatArray, IntArray
+from service.engine.caching import cached_property
 from service.engine.likelihood.objective import Jet
 from service.engine.likelihood.stirling import stirling_remainder
 

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from service.engine.arrays import BoolArray, FloatArray, IntArray
+from service.engine.caching import cached_property
 from service.engine.glm.separation import infinite_columns
 from service.engine.likelihood.basis import Basis
 from service.engine.likelihood.newton import FLAT, Derivatives, Peak

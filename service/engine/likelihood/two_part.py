@@ -3,12 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import ClassVar, Literal
 
 import numpy as np
 
 from service.engine.arrays import FloatArray
+from service.engine.caching import cached_property
 from service.engine.glm.links import Link, get_link
 from service.engine.likelihood.classes import ProbabilityLink
 from service.engine.likelihood.count_densities import Counts

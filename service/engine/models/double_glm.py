@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from service.engine.arrays import FloatArray
+from service.engine.caching import cached_property
 from service.engine.design import Terms, parse_terms
 from service.engine.distributions import critical_value
 from service.engine.errors import InputError, Notice, listing, quoted

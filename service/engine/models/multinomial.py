@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from service.engine.arrays import BoolArray, FloatArray, IntArray
+from service.engine.caching import cached_property
 from service.engine.errors import InputError
 from service.engine.glm.linalg import triangle
 from service.engine.glm.links import get_link

@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from annotated_types import Ge, Gt, Le
 
 from service.engine.arrays import FloatArray
+from service.engine.caching import cached_property
 from service.engine.errors import InputError, Notice
 from service.engine.glm.families import get_family, total
 from service.engine.glm.problem import product

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 
 from service.engine.arrays import FloatArray
+from service.engine.caching import cached_property
 from service.engine.glm.links import get_link
 from service.engine.glm.solution import Control
 from service.engine.likelihood.classes import ClassModel, ClassProblem, ClassSpec, ProbabilityLink

@@ -5,11 +5,11 @@ A GLM's comes from its scores, with no refit. Any other takes a jackknife of bou
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from service.engine.arrays import CodeArray, FloatArray
+from service.engine.caching import cached_property
 from service.engine.chunks import Runner
 from service.engine.glm.model import GlmModel
 from service.engine.glm.problem import GlmProblem

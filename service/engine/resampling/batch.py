@@ -9,13 +9,14 @@ plain solver to decide.
 
 import math
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from service.engine.arrays import BoolArray, FloatArray, IntArray
+from service.engine.caching import cached_property
 from service.engine.glm.linalg import extended_product
 from service.engine.glm.model import GlmModel
 from service.engine.glm.observations import Observations

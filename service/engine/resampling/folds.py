@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from service.engine.arrays import CodeArray, FloatArray, IntArray
+from service.engine.caching import cached_property
 from service.engine.resampling.streams import Purpose, stream, without_replacement
 
 MOST_COPIES_DEALT = 2**20

@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from service.engine.arrays import BoolArray, FloatArray
+from service.engine.caching import cached_property
 from service.engine.chunks import Chunk, Runner
 from service.engine.glm.problem import GlmProblem
 from service.engine.model import Problem

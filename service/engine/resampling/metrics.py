@@ -1,12 +1,12 @@
 """How good predictions are. Prior weights and trials weigh on every metric."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from service.engine.arrays import FloatArray, IntArray
+from service.engine.caching import cached_property
 from service.engine.diagnostics.roc import area_under_curve
 from service.engine.model import Assessment
 

@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from service.engine.arrays import FloatArray
+from service.engine.caching import cached_property
 from service.engine.chunks import Chunk, Runner
 from service.engine.resampling.metrics import Metrics, Scored
 from service.engine.resampling.population import Population

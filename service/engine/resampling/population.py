@@ -1,12 +1,12 @@
 """What a bootstrap draws from: trials, rows or clusters, in strata."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from service.engine.arrays import CodeArray, FloatArray, IntArray
+from service.engine.caching import cached_property
 from service.engine.errors import InputError, RowError
 from service.engine.glm.families import is_whole
 from service.engine.glm.problem import GlmProblem, product

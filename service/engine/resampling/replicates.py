@@ -3,13 +3,13 @@
 import math
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from service.engine.arrays import BoolArray, FloatArray, IntArray
+from service.engine.caching import cached_property
 from service.engine.chunks import Chunk, Runner
 from service.engine.errors import InputError, Notice
 from service.engine.model import Model, Problem

@@ -1,11 +1,11 @@
 """Fitting a model to part of its rows, and scoring it on others."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from service.engine.arrays import BoolArray, FloatArray, IntArray
+from service.engine.caching import cached_property
 from service.engine.errors import InputError
 from service.engine.glm.problem import GlmProblem
 from service.engine.limits import Limits

@@ -6,12 +6,12 @@ Breiman and Friedman's ACE maximises R². Tibshirani's AVAS makes the residuals'
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from service.engine.arrays import FloatArray
+from service.engine.caching import cached_property
 from service.engine.errors import InputError
 from service.engine.smoothing.points import RowWeights, gather, thinned
 from service.engine.smoothing.supersmoother import Supersmoother

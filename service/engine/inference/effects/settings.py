@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from service.engine.caching import cached_property
 from service.engine.design import ordered_levels
 from service.engine.design.syntax import FACTOR_FUNCTIONS, Expression
 from service.engine.errors import InputError, listing, quoted, suggestion

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from scipy import special
 
 from service.engine.arrays import BoolArray, CodeArray, FloatArray, IntArray
+from service.engine.caching import cached_property
 from service.engine.design.factors import as_factor
 from service.engine.errors import InputError, Notice, RowError, listing, quoted
 from service.engine.glm.aliasing import estimable_rows

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
 from service.engine.arrays import FloatArray, IntArray
+from service.engine.caching import cached_property
 
 
 @dataclass(frozen=True, eq=False)

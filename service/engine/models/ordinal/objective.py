@@ -1,12 +1,12 @@
 """The likelihood of a cumulative link model."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from service.engine.arrays import FloatArray, IntArray
+from service.engine.caching import cached_property
 from service.engine.glm.links import Link
 from service.engine.glm.separation import infinite_columns
 from service.engine.likelihood.basis import Basis

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import pairwise
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from service.engine.arrays import FloatArray, IntArray
+from service.engine.caching import cached_property
 from service.engine.glm.links import get_link
 from service.engine.likelihood.classes import (
     ClassModel,

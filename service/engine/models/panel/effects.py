@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from service.engine.arrays import FloatArray
+from service.engine.caching import cached_property
 from service.engine.distributions import chi_square_p, f_p
 from service.engine.errors import Notice
 from service.engine.models.panel.transforms import Panel, PanelFit

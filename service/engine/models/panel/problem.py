@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 
 import numpy as np
 
 from service.engine.arrays import CodeArray, FloatArray
+from service.engine.caching import cached_property
 from service.engine.errors import InputError, Notice, quoted
 from service.engine.model import Model
 from service.engine.models.linear.data import LinearData, LinearProblem

@@ -4,12 +4,12 @@ Arrays have a column for each row of data, and a row for each variable, the resp
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from service.engine.arrays import CodeArray, FloatArray, IntArray
+from service.engine.caching import cached_property
 from service.engine.matrix import Matrix
 from service.engine.models.linear.regression import Regression, regress
 

@@ -1,11 +1,11 @@
 """Reading the predictors and the response of a tree from a table."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from service.engine.arrays import FloatArray
+from service.engine.caching import cached_property
 from service.engine.design import Design, Response
 from service.engine.design.evaluate import Evaluator
 from service.engine.design.factors import recoded

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg, special
 
 from service.engine.arrays import FloatArray
+from service.engine.caching import cached_property
 from service.engine.errors import InputError, Notice, listing
 from service.engine.glm.notices import aliased_notices
 from service.engine.model import Model

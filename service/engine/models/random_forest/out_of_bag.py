@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from service.engine.arrays import FloatArray, IntArray
+from service.engine.caching import cached_property
 from service.engine.diagnostics.roc import area_under_curve
 from service.engine.models.partition.nodes import BLOCK, TreeNodes
 from service.engine.models.partition.problem import Rows, losses
