@@ -78,5 +78,5 @@ def run(request, context):
 
 
 ANALYSIS = Analysis(
-    "drill", "A drill", DrillRequest, Result, run, {}, lambda request, _: request.guess, "rows"
+    "drill", "A drill", DrillRequest, Result, run, {}, lambda request, _: request.guess, rows="rows"
 )
