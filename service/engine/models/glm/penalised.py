@@ -10,17 +10,16 @@ from service.engine.base.errors import InputError, Notice, listing
 from service.engine.base.threads import single_threaded_blas
 from service.engine.families.families import DEFAULT_LINKS
 from service.engine.irls.observations import sweep
+from service.engine.models.glm.around import AroundGlm
 from service.engine.models.glm.data import Estimator
 from service.engine.models.glm.elastic_net import ElasticNet, NetFit
 from service.engine.models.glm.family_spec import FamilySpec
 from service.engine.models.glm.model import GlmModel
 from service.engine.models.glm.penalty import PENALISED_FAMILIES, Penalty
 from service.engine.models.glm.problem import GlmProblem
-from service.engine.numerics.matrix import Matrix
 from service.engine.numerics.solution import Solution
-from service.engine.protocol.model import Model, Problem
+from service.engine.protocol.model import Model
 from service.engine.protocol.notices import not_converged_notice
-from service.engine.protocol.terms import TermPart
 
 PENALISED = Notice(
     "shrunken",
@@ -31,22 +30,8 @@ PENALISED = Notice(
 
 
 @dataclass(frozen=True, eq=False)
-class PenalisedProblem(Problem):
-    """It wraps a `GlmProblem` and is not one, since a plain GLM's inference does not hold."""
-
-    glm: GlmProblem
+class PenalisedProblem(AroundGlm):
     penalty: Penalty
-
-    def __post_init__(self) -> None:
-        self.__dict__.update(spec=self.glm.spec, sample=self.glm.sample)
-
-    @property
-    def predictors(self) -> tuple[Matrix, ...]:
-        return self.glm.predictors
-
-    @property
-    def term_parts(self) -> tuple[TermPart, ...]:
-        return self.glm.term_parts
 
     @property
     def is_smooth(self) -> bool:

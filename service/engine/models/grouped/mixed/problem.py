@@ -11,9 +11,8 @@ from service.engine.base.caching import cached_property
 from service.engine.base.errors import InputError
 from service.engine.base.threads import single_threaded_blas
 from service.engine.families.draws import draw_response
-from service.engine.frame.sample import Sample
+from service.engine.models.glm.around import AroundGlm
 from service.engine.models.glm.model import GlmModel
-from service.engine.models.glm.problem import GlmProblem
 from service.engine.models.grouped.mixed.blocks import Layout, parents
 from service.engine.models.grouped.mixed.densities import density_of
 from service.engine.models.grouped.mixed.estimate import Estimate
@@ -25,19 +24,18 @@ from service.engine.models.grouped.mixed.options import MixedOptions
 from service.engine.models.grouped.mixed.result import Fit, fitted_model
 from service.engine.models.grouped.mixed.structure import Structure
 from service.engine.models.linear.regression import regress
-from service.engine.numerics.matrix import Matrix, ones
+from service.engine.numerics.matrix import ones
 from service.engine.numerics.weights import is_whole, product
-from service.engine.protocol.model import Model, Problem
-from service.engine.protocol.terms import TermPart
+from service.engine.protocol.model import Model
 
 POISSON_LIMIT = 1e4
 """A θ beyond this many times the mean count adds a ten-thousandth to the variance."""
 
 
 @dataclass(frozen=True, eq=False)
-class MixedProblem(Problem):
-    glm: GlmProblem
-    """The same model without its random terms."""
+class MixedProblem(AroundGlm):
+    """`glm` is the same model without its random terms."""
+
     groupings: tuple[Grouping, ...]
     codes: tuple[IntArray, ...]
     values: tuple[FloatArray, ...]
@@ -47,18 +45,6 @@ class MixedProblem(Problem):
     def spec(self) -> MixedOptions:  # type: ignore[override]
         assert isinstance(self.glm.spec, MixedOptions)
         return self.glm.spec
-
-    @property
-    def sample(self) -> Sample:  # type: ignore[override]
-        return self.glm.sample
-
-    @property
-    def predictors(self) -> tuple[Matrix, ...]:
-        return self.glm.predictors
-
-    @property
-    def term_parts(self) -> tuple[TermPart, ...]:
-        return self.glm.term_parts
 
     @cached_property
     def units(self) -> CodeArray | None:
