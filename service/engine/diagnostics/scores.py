@@ -11,8 +11,9 @@ from scipy import special
 
 from service.engine.base.arrays import FloatArray
 from service.engine.base.errors import InputError, RowError, listing, quoted, suggestion
+from service.engine.design.factors import level_name
 from service.engine.frame.sample import Sample
-from service.engine.frame.table import Categorical, Numeric, Table, number_label
+from service.engine.frame.table import Categorical, Numeric, Table
 from service.engine.numerics.long_arrays import sort_with_order
 from service.engine.numerics.weights import product
 from service.engine.protocol.capability import Lack
@@ -208,8 +209,7 @@ def _events(
 
 def event_level(event: bool | float | str, levels: tuple[str, ...], subject: str) -> str:
     """The level that a request's `event` names."""
-    label = str(event).upper() if isinstance(event, bool) else event
-    label = label if isinstance(label, str) else number_label(float(label))
+    label = level_name(event)
     if label not in levels:
         detail = f"The {subject} has no level {quoted(label)}. {suggestion(label, levels)}"
         raise InputError("unknown_level", detail, "event")

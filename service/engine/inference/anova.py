@@ -10,12 +10,11 @@ from typing import NamedTuple
 from service.engine.base.errors import Notice, listing
 from service.engine.inference.methods import (
     APPROXIMATE_NOTICE,
-    NO_FREEDOM,
     NO_SCORE,
     available_tests,
     is_robust,
+    refitted_change,
     scaled_test,
-    settled_change,
     wald_denominator,
 )
 from service.engine.inference.terms import (
@@ -167,13 +166,7 @@ def _refitted(
     failed, doubtful, unscored = [], [], []
     for index, (term, absent) in enumerate(zip(terms, set_aside(terms, kind), strict=True)):
         smaller, larger = without(frozenset((*absent, index))), without(frozenset(absent))
-        gained = larger.rank - smaller.rank
-        effective = penalised and abs(gained) > NO_FREEDOM
-        fall, df = settled_change(
-            smaller.deviance - larger.deviance, larger.deviance, gained, effective
-        )
-        if df <= NO_FREEDOM:
-            fall, df = 0 * fall, 0
+        fall, df = refitted_change(smaller, larger, penalised)
         changes.deviances.append(fall)
         changes.dfs.append(df)
         changes.residuals.append(smaller.deviance)

@@ -8,7 +8,7 @@ from service.engine.base.errors import Notice
 from service.engine.inference.wald import Test, chi_square_test, f_test
 from service.engine.protocol.capability import Lack
 from service.engine.protocol.model import Model, Problem
-from service.engine.protocol.restriction import Choice, Restriction, Scale, TestName
+from service.engine.protocol.restriction import Choice, Restriction, Scale, Subfit, TestName
 
 SANDWICH_TESTS = Choice(("wald",), "only Wald tests use a sandwich covariance")
 
@@ -65,6 +65,16 @@ def settled_change(
         return max(change, 0.0), max(df, 1.0)
     valid = change > -WORSE_FIT * (1 + abs(np.nan_to_num(deviance)))
     return (max(change, 0.0) if valid else math.nan), df
+
+
+def refitted_change(smaller: Subfit, larger: Subfit, penalised: bool) -> tuple[float, float]:
+    """The same between two submodels. Terms that add no freedom have a fall and a df of 0."""
+    gained = larger.rank - smaller.rank
+    effective = penalised and abs(gained) > NO_FREEDOM
+    fall, df = settled_change(
+        smaller.deviance - larger.deviance, larger.deviance, gained, effective
+    )
+    return (0 * fall, 0) if df <= NO_FREEDOM else (fall, df)
 
 
 def scaled_test(scale: Scale, name: TestName, change: float, df: float) -> Test:

@@ -105,6 +105,14 @@ class Undetermined:
     scales: FloatArray
 
     @classmethod
+    def along(cls, null_space: FloatArray, scales: FloatArray) -> "Undetermined":
+        """`scales` are the lengths of the design's columns."""
+        directions = null_space * scales[:, None]
+        directions /= np.linalg.norm(directions, axis=0)
+        directions[np.abs(directions) <= NO_PART] = 0
+        return cls(directions, scales)
+
+    @classmethod
     def of(cls, problem: Problem, model: Model) -> "Undetermined":
         aliased = np.isnan(model.coefficients)
         scales, known = np.ones(len(aliased)), np.empty((len(aliased), 0))
@@ -118,9 +126,7 @@ class Undetermined:
                 for positions in part.equations:
                     own = (positions >= 0) & (lengths > 0)
                     scales[positions[own]] = lengths[own]
-        directions = known * scales[:, None]
-        directions /= np.linalg.norm(directions, axis=0)
-        directions[np.abs(directions) <= NO_PART] = 0
+        directions = cls.along(known, scales).directions
         # Any other aliased coefficient is undetermined by itself.
         alone = np.flatnonzero(aliased & ~directions.any(axis=1))
         units = np.zeros((len(aliased), len(alone)))

@@ -14,7 +14,8 @@ import numpy as np
 from service.engine.base.deadline import checkpoint
 from service.engine.base.errors import InputError, Notice
 from service.engine.inference.anova import term_table
-from service.engine.inference.wald import Test, chi_square_test, f_test
+from service.engine.inference.methods import refitted_change, scaled_test
+from service.engine.inference.wald import Test
 from service.engine.protocol.model import Model, Problem
 from service.engine.protocol.notices import unmended
 from service.engine.protocol.restriction import Choice, Restriction, TestName
@@ -23,10 +24,6 @@ from service.engine.protocol.terms import ModelTerm, model_terms
 from service.engine.selection.scope import Chosen, Scope
 from service.engine.selection.stepwise import Action, Outcome, Search, Step, no_valid_start
 from service.engine.selection.trials import FAILED, trial_of
-
-LOCAL_MAXIMUM = 1e-6
-"""A smaller model whose deviance is lower by more than this share did not get there by rounding:
-the larger stopped at a local maximum, and there is no test."""
 
 Sandwich = Callable[[Problem, Model], Model]
 """Gives a fit the covariance that its Wald tests are to use."""
@@ -210,13 +207,8 @@ class _Tester:
         larger, tests = submodels.without(np.empty(0, np.int64)), []
         for group in groups:
             smaller = submodels.without(np.concatenate([term.columns for term in group]))
-            change, df = smaller.deviance - larger.deviance, larger.rank - smaller.rank
-            if restriction.penalised:  # the smaller model may choose less smoothing, and fit better
-                change, df = max(change, 0.0), max(df, 0.0)
+            change, df = refitted_change(smaller, larger, restriction.penalised)
             if self.test == "score":
                 change = submodels.score(smaller, larger)
-            sound = change > -LOCAL_MAXIMUM * (1 + abs(larger.deviance))
-            scaled = max(change, 0.0) / scale.dispersion if sound else math.nan
-            f = self.test == "f"
-            tests.append(f_test(scaled, df, scale.df) if f else chi_square_test(scaled, df))
+            tests.append(scaled_test(scale, self.test, change, df))
         return tests

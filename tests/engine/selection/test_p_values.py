@@ -92,6 +92,18 @@ def test_smooths_and_dispersion_terms_are_chosen_on_request(criterion):
     assert chosen["model"]["dispersion_formula"] == "~ z"
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_penalised_model_drops_a_term_by_its_row_in_the_table_of_terms(seed):
+    x, u, error = np.random.default_rng(seed).uniform(-2, 2, size=(3, 80))
+    data = {"x": x, "u": u, "y": np.sin(2 * x) + error}
+    model = {"formula": "y ~ s(x, k = 8) + u"}
+    options = {"test": "lr", "direction": "backward", "p_to_remove": 1e-6}
+    step = select(model, data, **options)["steps"][1]
+    table = analyse("anova", data=data, model=model, type="II", test="lr")["table"]
+    (row,) = (row for row in table if row["term"] == "u")
+    assert (step["term"], step["p_value"]) == ("u", pytest.approx(row["p_value"], rel=1e-9))
+
+
 @pytest.mark.parametrize(
     ("model", "options", "field"),
     [

@@ -27,8 +27,6 @@ from service.engine.protocol.predictor import Equation, LinearPredictor, Measure
 EffectKind = Literal["marginal", "ratio", "effective_dose"]
 BLOCK_CELLS = 2**21
 LEAST_BLOCK_ROWS = 20_000
-NO_PART = 1e-11
-"""A column with less than this share in a linear dependence is in it only by rounding."""
 
 
 @dataclass(frozen=True)
@@ -191,10 +189,7 @@ def estimable(
     matrix = predictor.rows(model, covariates.table, equation.side).matrix
     scales = np.sqrt(matrix.gram().diagonal())
     scales[scales == 0] = 1
-    directions = predictor.null_space(model, equation.side) * scales[:, None]
-    directions /= np.linalg.norm(directions, axis=0)
-    directions[np.abs(directions) <= NO_PART] = 0
-    return Undetermined(directions, scales).estimable(rows)
+    return Undetermined.along(predictor.null_space(model, equation.side), scales).estimable(rows)
 
 
 def not_estimable_notices(labels: list[str], what: str = "effect") -> tuple[Notice, ...]:

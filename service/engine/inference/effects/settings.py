@@ -8,9 +8,10 @@ import numpy as np
 from service.engine.base.caching import cached_property
 from service.engine.base.errors import InputError, listing, quoted, suggestion
 from service.engine.design import Terms, ordered_levels
+from service.engine.design.factors import level_name
 from service.engine.design.functions import columns_as_factors, factor_source
 from service.engine.design.syntax import Expression
-from service.engine.frame.table import Categorical, Numeric, Table, number_label
+from service.engine.frame.table import Categorical, Numeric, Table
 from service.engine.protocol.model import Model, Problem
 
 Value = bool | float | str
@@ -128,8 +129,7 @@ class Covariates:
                 detail = f"'at' needs a number for {quoted(name)}, not {quoted(str(value))}."
                 raise InputError("invalid_field", detail, field)
             return value
-        level = str(value).upper() if isinstance(value, bool) else value
-        level = level if isinstance(level, str) else number_label(float(level))
+        level = level_name(value)
         if level not in levels:
             detail = f"{quoted(name)} has no level {quoted(level)}. {suggestion(level, levels)}"
             raise InputError("new_level", detail, field)

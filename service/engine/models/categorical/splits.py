@@ -12,18 +12,16 @@ from typing import NamedTuple
 from service.engine.base.arrays import FloatArray
 from service.engine.base.errors import InputError, listing, quoted
 from service.engine.base.storable import Storable
-from service.engine.frame.table import number_label
-
-Label = bool | int | float | str
+from service.engine.design.factors import Level, level_name
 
 
 @dataclass(frozen=True, kw_only=True)
 class Split(Storable, stored_as="ClassSplit"):
     """A binary model, for the rows whose class is on one of its two sides."""
 
-    event: tuple[Label, ...]
+    event: tuple[Level, ...]
     """The classes whose probability is modelled."""
-    against: tuple[Label, ...]
+    against: tuple[Level, ...]
     """The classes that they are set against."""
     name: str | None = None
     """What its coefficients start with. The default is the event's classes, joined by `+`."""
@@ -46,7 +44,7 @@ def dichotomies(splits: Sequence[Split] | None, classes: Sequence[str]) -> tuple
         )
     index = {name: at for at, name in enumerate(classes)}
 
-    def positions(side: Sequence[Label]) -> frozenset[int]:
+    def positions(side: Sequence[Level]) -> frozenset[int]:
         return frozenset(index[name] for name in _names(side) if name in index)
 
     found = (Dichotomy(_name(one), positions(one.event), positions(one.against)) for one in splits)
@@ -108,13 +106,5 @@ def _name(split: Split) -> str:
     return split.name or "+".join(_names(split.event))
 
 
-def _names(side: Sequence[Label]) -> list[str]:
-    """As the data's levels are named."""
-    return [
-        str(label).upper()
-        if isinstance(label, bool)
-        else number_label(label)
-        if isinstance(label, float)
-        else str(label)
-        for label in side
-    ]
+def _names(side: Sequence[Level]) -> list[str]:
+    return [level_name(label) for label in side]

@@ -25,7 +25,7 @@ from service.engine.models.grouped.mixed.result import Fit, fitted_model
 from service.engine.models.grouped.mixed.structure import Structure
 from service.engine.models.linear.regression import regress
 from service.engine.numerics.matrix import ones
-from service.engine.numerics.weights import is_whole, product
+from service.engine.numerics.weights import is_whole
 from service.engine.protocol.model import Model
 
 POISSON_LIMIT = 1e4
@@ -135,7 +135,7 @@ class MixedProblem(AroundGlm):
         """Also T, where Z is the formula's columns times T, and the groupings in their order."""
         layout, order = self._layout
         groupings = tuple(self.groupings[at] for at in order)
-        values, copies = np.vstack([self.values[at] for at in order]), self._copies
+        values, copies = np.vstack([self.values[at] for at in order]), self.sample.copies
         widths = [len(design.names) for one in groupings for design in one.designs]
         blocks = []
         for own in np.split(values, np.cumsum(widths)[:-1]):
@@ -144,11 +144,6 @@ class MixedProblem(AroundGlm):
         basis, terms = block_diag(*blocks), np.repeat(np.arange(len(widths)), widths)
         codes = tuple(self.codes[at] for at in order)
         return Structure(layout, codes, basis.T @ values, tuple(terms.tolist())), basis, groupings
-
-    @property
-    def _copies(self) -> FloatArray:
-        frequency = self.sample.frequency
-        return ones(self.sample.n_rows) if frequency is None else frequency
 
     def _fit(self, *, first: bool) -> Fit:
         """The fit without random terms settles aliasing and separation, and gives the start."""
@@ -160,16 +155,17 @@ class MixedProblem(AroundGlm):
         eta = glm.linear_predictor(plain)
         prior = ones(len(eta)) if glm.weights is None else glm.weights
         kept = np.flatnonzero(~np.isnan(plain.coefficients))
-        square = regress(glm.matrix.select(kept), np.zeros(len(eta)), product(prior, self._copies))
+        copies = self.sample.copies
+        square = regress(glm.matrix.select(kept), np.zeros(len(eta)), prior * copies)
         root = np.zeros((len(plain.names), square.rank))
         root[kept] = square.root
         columns = glm.matrix.matmul(root)
         if self.spec.family == "gaussian":
-            restricted, weights = self.spec.restricted_likelihood, prior * self._copies
+            restricted, weights = self.spec.restricted_likelihood, prior * copies
             found = LinearDeviance(
                 structure, columns, glm.response - eta, weights, self.sample.n_obs, restricted
             ).estimate()
-            constant = restricted * square.log_determinant - float(self._copies @ np.log(prior))
+            constant = restricted * square.log_determinant - float(copies @ np.log(prior))
             found = replace(found, deviance=found.deviance + constant)
         else:
             found = self._integrated(structure, columns, plain, prior, first)
@@ -184,7 +180,7 @@ class MixedProblem(AroundGlm):
         check: bool,
     ) -> Estimate:
         glm, spec, eta = self.glm, self.spec, self.glm.linear_predictor(plain)
-        arrays = spec.link_function, glm.response, prior, self._copies
+        arrays = spec.link_function, glm.response, prior, self.sample.copies
         density = density_of(spec.family, spec.link_function)(*arrays)
         shape, largest, points = spec.theta or 1.0, None, spec.quadrature_points
         if spec.family == "gamma":

@@ -18,8 +18,7 @@ from service.engine.protocol.model import Model
 
 def fitted_errors(problem: GlsProblem, model: Model) -> Known | Autoregressive:
     assert isinstance(model, GlsModel)
-    structure = problem.structure
-    return structure if isinstance(structure, Known) else Autoregressive(structure, model.angle)
+    return problem.errors_at(model.angle)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

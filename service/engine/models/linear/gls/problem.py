@@ -117,12 +117,14 @@ class GlsProblem(LinearProblem):
             statistics=model.statistics | statistics | {"time_step": self.structure.step},
         )
 
+    def errors_at(self, angle: float) -> Known | Autoregressive:
+        """Known errors have no use for the `angle` of a series."""
+        own = self.structure
+        return own if isinstance(own, Known) else Autoregressive(own, angle)
+
     def simulate(self, model: Model, random: np.random.Generator) -> "GlsProblem":
         assert isinstance(model, GlsModel)
-        data, structure = self.data, self.structure
-        errors = (
-            structure if isinstance(structure, Known) else Autoregressive(structure, model.angle)
-        )
+        data, errors = self.data, self.errors_at(model.angle)
         noise = errors.colour(random.normal(0, model.statistics["sigma"], self.sample.n_rows))
         target = data.matrix.matvec(model.known_coefficients) + noise / np.sqrt(data.precision)
         return replace(self, data=replace(data, target=target))

@@ -29,8 +29,7 @@ class Innovations(Errors):
 
     def form(self, model: Model) -> ErrorForm:
         assert isinstance(model, GlsModel)
-        problem, own = self.problem, self.problem.structure
-        structure = own if isinstance(own, Known) else Autoregressive(own, model.angle)
+        problem, structure = self.problem, self.problem.errors_at(model.angle)
         means, spreads = model.expected(problem.sample.table), 1 / np.sqrt(problem.data.precision)
         white = structure.whiten(((LinearResponses(problem).values - means) / spreads)[None])[0]
         return CorrelatedForm(means, spreads, centred_errors(white, model), structure=structure)

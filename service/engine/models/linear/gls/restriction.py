@@ -7,7 +7,7 @@ import numpy as np
 
 from service.engine.base.arrays import FloatArray, IntArray
 from service.engine.families.families import GAUSSIAN
-from service.engine.models.linear.gls.errors import Autoregressive, Known, Series
+from service.engine.models.linear.gls.errors import Series
 from service.engine.models.linear.gls.problem import GlsModel, GlsProblem
 from service.engine.models.linear.gls.spec import GlsSpec
 from service.engine.models.linear.regression import regress
@@ -113,8 +113,7 @@ def _score(problem: GlsProblem, larger: Matrix, fitted: FloatArray, angle: float
 
     The expected information has no terms between the coefficients and σ or ρ (Breusch 1979).
     """
-    data, structure = problem.data, problem.structure
-    errors = structure if isinstance(structure, Known) else Autoregressive(structure, angle)
+    data, errors = problem.data, problem.errors_at(angle)
     values = np.vstack([larger.dense().T, data.target - fitted]) * np.sqrt(data.precision)
     white = errors.whiten(values)
     left = regress(Matrix.from_dense(white[:-1].T), white[-1]).deviance
