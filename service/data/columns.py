@@ -3,7 +3,7 @@
 import datetime
 import decimal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -38,10 +38,13 @@ class Text:
     """The decimal mark that the caller stated."""
     lenient: bool = True
     """Whether `dressed.py` applies. It does not to what was stored before it did."""
+    repeats: IntArray | None = None
+    """How many rows each of `codes` stands for, if not one."""
 
     @cached_property
     def counts(self) -> IntArray:
-        return np.bincount(self.codes + 1, minlength=len(self.cells) + 1)[1:]
+        counts = np.bincount(self.codes + 1, self.repeats, len(self.cells) + 1)
+        return counts[1:].astype(np.intp, copy=False)
 
     @cached_property
     def spelling(self) -> Spelling:
@@ -93,6 +96,25 @@ class Unusable:
 
 Source = Numeric | Categorical | Text | Unusable
 """A `Categorical` here is always boolean."""
+
+
+class LazySources(Mapping[str, Source]):
+    """Columns that are loaded each time that they are asked for."""
+
+    def __init__(self, loaders: Mapping[str, Callable[[], Source]]) -> None:
+        self.loaders = loaders
+
+    def __getitem__(self, name: str) -> Source:
+        return self.loaders[name]()
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.loaders
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.loaders)
+
+    def __len__(self) -> int:
+        return len(self.loaders)
 
 
 def size_in_bytes(source: Source) -> int:

@@ -69,6 +69,13 @@ class Dataset:
         if name not in self.sources:
             raise unknown_column(name, self.names, field)
 
+    def _require_all(self, needs: Needs, types: Iterable[str]) -> None:
+        fields = needs.fields or {}
+        for name in checked(needs.columns):
+            self.require(name, fields.get(name))
+        for name in types:
+            self.require(name, "types")
+
     def table(
         self,
         needs: Needs,
@@ -76,17 +83,15 @@ class Dataset:
         date_orders: Mapping[str, DateOrder] | None = None,
     ) -> tuple[Table, tuple[Notice, ...]]:
         """The needed columns in the data's order, and warnings on those whose type is in doubt."""
+        self._require_all(needs, types)
         fields = needs.fields or {}
-        for name in checked(needs.columns):
-            self.require(name, fields.get(name))
-        for name in types:
-            self.require(name, "types")
         wanted = set(needs.columns)
         columns: dict[str, Column] = {}
         notices = []
-        for name, source in self.sources.items():
+        for name in self.sources:
             if name not in wanted:
                 continue
+            source = self.sources[name]
             if isinstance(source, Numeric) and types.get(name, "number") == "number":
                 columns[name] = source
                 continue

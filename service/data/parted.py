@@ -1,0 +1,293 @@
+"""A dataset that lies elsewhere, in parts, and is loaded only as far as it is used.
+
+It is a `Dataset`, so any analysis takes it, and then holds just the columns that it reads. One that
+cannot hold even those goes through `tables`, a part at a time.
+"""
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
+from itertools import accumulate
+from typing import Any, Protocol
+
+import numpy as np
+
+from service.data.columns import LazySources, Source, Text, size_in_bytes
+from service.data.dataset import Dataset
+from service.data.distinct import Distinct
+from service.data.joining import cut, joined
+from service.data.reading import Reading
+from service.engine.base.arrays import IntArray
+from service.engine.base.caching import cached_property
+from service.engine.base.deadline import checked
+from service.engine.base.errors import Notice, RowError
+from service.engine.frame.dates import DateOrder
+from service.engine.frame.table import Column, DeclaredType, Needs, Numeric, Table
+from service.memory import claims
+
+Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
+"""Like `map`, whose results come in order. The function and the items can be pickled."""
+Remember = Callable[[str, Callable[[], tuple[Any, int]]], Any]
+"""A cache: the value of a key, or else what the function gives with its size in bytes."""
+
+_DISTINCT_CELL_BYTES = 300
+"""A distinct cell as a Python string, in the indexes that unite and read it."""
+
+
+class Part(Protocol):
+    """Some consecutive rows. It can be pickled, and holds no data and no open connection."""
+
+    @property
+    def n_rows(self) -> int: ...
+
+    def load(self, columns: Sequence[str]) -> Dataset:
+        """At least these columns. Only its `sources` are used."""
+
+
+@dataclass(frozen=True, eq=False)
+class PartTable:
+    """Gives one part's typed table, in whichever process calls it."""
+
+    part: Part
+    start: int
+    names: tuple[str, ...]
+    readings: Mapping[str, tuple[Distinct, Column]]
+    """Of each column but plain numbers: its distinct cells, and what they were read as."""
+
+    @property
+    def n_rows(self) -> int:
+        return self.part.n_rows
+
+    def __call__(self) -> Table:
+        sources = self.part.load(self.names).sources
+        columns = {name: self._column(name, sources[name]) for name in self.names}
+        return Table(columns, self.n_rows, np.arange(self.start, self.start + self.n_rows))
+
+    def _column(self, name: str, source: Source) -> Column:
+        if name not in self.readings:
+            assert isinstance(source, Numeric)
+            return source
+        distinct, column = self.readings[name]
+        return column.take(distinct.places(source))
+
+
+def _forget(key: str, make: Callable[[], tuple[Any, int]]) -> Any:
+    return make()[0]
+
+
+@dataclass(frozen=True, eq=False)
+class PartedDataset(Dataset):
+    """Make one with `over`, for each request: it holds on to the columns that it has loaded."""
+
+    parts: tuple[Part, ...] = ()
+    numbers: frozenset[str] = frozenset()
+    """Columns that are known to be `Numeric` in every part, which saves looking."""
+    remember: Remember = field(default=_forget, repr=False)
+
+    @classmethod
+    def over(cls, parts: Iterable[Part], names: Iterable[str], **about: Any) -> "PartedDataset":
+        """There is at least one part. `about` are other fields; `decimal` is taken as final."""
+        parts, loaders = tuple(parts), dict[str, Callable[[], Source]]()
+        about.setdefault("has_numbers", bool(about.get("numbers")))
+        dataset = cls(LazySources(loaders), sum(x.n_rows for x in parts), parts=parts, **about)
+        # The loaders do not refer to the dataset, which would keep its columns until a collection.
+        loaders |= {name: partial(dataset._columns.source, name) for name in names}
+        return dataset
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        apart = ("sources", "n_rows", "parts", "remember")
+        about = {x.name: getattr(self, x.name) for x in fields(self) if x.name not in apart}
+        return partial(PartedDataset.over, **about), (self.parts, self.names)
+
+    @cached_property
+    def _columns(self) -> "_Columns":
+        blank = Dataset({}, self.n_rows, self.has_numbers, self.decimal)
+        return _Columns(self.parts, self.numbers, blank, self.remember)
+
+    @cached_property
+    def starts(self) -> tuple[int, ...]:
+        """The number of each part's first row."""
+        return self._columns.starts
+
+    def bytes_of(self, columns: Iterable[str]) -> int:
+        """About the memory that these columns take once they are typed."""
+        return 8 * self.n_rows * len(set(columns))
+
+    @cached_property
+    def nbytes(self) -> int:
+        return self.bytes_of(self.names)
+
+    @cached_property
+    def shown_decimal(self) -> Any:
+        return self.decimal
+
+    def whole(self, columns: Iterable[str]) -> Dataset:
+        """These columns in memory, in the data's order."""
+        wanted = dict.fromkeys(columns)
+        for name in wanted:
+            self.require(name)
+        return Dataset(
+            {name: self.sources[name] for name in self.names if name in wanted},
+            self.n_rows,
+            self.has_numbers,
+            self.decimal,
+            self.read_as,
+            self.notices,
+            {name: notes for name, notes in self.column_notes.items() if name in wanted},
+            tuple(x for x in self.column_warnings if x.terms[0] in wanted),
+        )
+
+    def select(self, names: Iterable[str]) -> Dataset:
+        return self.whole(names)
+
+    def blanked(self, name: str, rows: IntArray) -> Dataset:
+        """It has only that column."""
+        return self.whole([name]).blanked(name, rows)
+
+    def read(self, name: str, *how: Any, **named: Any) -> Reading:
+        return self._columns.alone(name).read(name, *how, **named)
+
+    def level_orders(self, names: Collection[str]) -> list[Notice]:
+        notices = self._warnings("level_order", names)
+        for name in names:
+            if name not in self.numbers:
+                loaded = self._columns.loaded.get(name)
+                notices += (loaded or self.distinct([name])[name][1]).level_orders([name])
+        return notices
+
+    def distinct(self, names: Sequence[str], run: Map = map) -> dict[str, tuple[Distinct, Dataset]]:
+        """Each column's distinct cells, also as a dataset that reads them as the whole would."""
+        return self._columns.distinct(names, run)
+
+    def tables(
+        self,
+        needs: Needs,
+        types: Mapping[str, DeclaredType],
+        date_orders: Mapping[str, DateOrder] | None = None,
+        run: Map = map,
+    ) -> tuple[tuple[PartTable, ...], tuple[Notice, ...]]:
+        """`table`, by part: the same types, levels, warnings and refusals.
+
+        One pass, which `run` makes, finds the distinct cells of the columns that are not `numbers`.
+        A category then has the same levels in every part, in their default order.
+        """
+        self._require_all(needs, types)
+        wanted = set(needs.columns)
+        names = tuple(name for name in self.names if name in wanted)
+        plain = {name for name in self.numbers if types.get(name, "number") == "number"}
+        readings, notices = {}, list[Notice]()
+        for name, (distinct, cells) in self.distinct(
+            [x for x in names if x not in plain], run
+        ).items():
+            own = {name: types[name]} if name in types else {}
+            try:
+                table, said = cells.table(replace(needs, columns=(name,)), own, date_orders)
+            except RowError as error:
+                code, detail, place, at_fault = error.args
+                raise RowError(code, detail, int(distinct.rows[place]), at_fault) from None
+            readings[name] = distinct, table.columns[name]
+            notices += said
+        notices += self._warnings("column_type", wanted.difference(types))
+        placed = zip(self.parts, self.starts, strict=True)
+        return tuple(PartTable(*one, names, readings) for one in placed), tuple(notices)
+
+
+class _Columns:
+    """Loads whole columns, or their distinct cells, once each."""
+
+    def __init__(
+        self, parts: Sequence[Part], numbers: frozenset[str], blank: Dataset, remember: Remember
+    ) -> None:
+        self.parts, self.numbers, self.blank, self.remember = parts, numbers, blank, remember
+        self.starts = (0, *accumulate(part.n_rows for part in parts[:-1]))
+        self.loaded: dict[str, Dataset] = {}
+        self._distinct: dict[str, tuple[Distinct, Dataset]] = {}
+
+    def source(self, name: str) -> Source:
+        return self.alone(name).sources[name]
+
+    def alone(self, name: str) -> Dataset:
+        """As a dataset, which remembers how it last read the column."""
+        if name not in self.loaded:
+            self.loaded[name] = self.remember(f"column {name}", partial(self._load, name))
+        return self.loaded[name]
+
+    def _load(self, name: str) -> tuple[Dataset, int]:
+        claims.load(8 * self.blank.n_rows)
+        runs = (part.load([name]).sources[name] for part in checked(self.parts))
+        if name in self.numbers:
+            source: Source = Numeric(self._filled(runs))
+        else:
+            source = joined(list(map(_claimed, runs)), [part.n_rows for part in self.parts])
+        return replace(self.blank, sources={name: source}), size_in_bytes(source)
+
+    def _filled(self, runs: Iterator[Source]) -> Any:
+        values = np.empty(self.blank.n_rows)
+        for start, run in zip(self.starts, runs, strict=True):
+            assert isinstance(run, Numeric)
+            values[start : start + len(run.values)] = run.values
+        return values
+
+    def distinct(self, names: Sequence[str], run: Map) -> dict[str, tuple[Distinct, Dataset]]:
+        if new := [name for name in names if name not in self._distinct]:
+            runs: dict[str, list[Distinct]] = {name: [] for name in new}
+            placed = list(zip(self.parts, self.starts, strict=True))
+            for found in checked(run(partial(_distinct_in, new), placed)):
+                for name, own in runs.items():
+                    own.append(found[name])
+                    # Uniting whenever they have doubled takes linear time, and bounds the memory.
+                    if sum(len(one.rows) for one in own) > 2 * len(own[0].rows) + 2**12:
+                        own[:] = [Distinct.united(own)]
+                cells = sum(len(one.rows) for own in runs.values() for one in own)
+                claims.expect(_DISTINCT_CELL_BYTES * cells)
+            for name, own in runs.items():
+                all_ = Distinct.united(own)
+                cut_down = replace(self.blank, sources={name: all_.source}, n_rows=len(all_.rows))
+                self._distinct[name] = all_, cut_down
+        return {name: self._distinct[name] for name in names}
+
+
+def _claimed(run: Source) -> Source:
+    if isinstance(run, Text):
+        claims.load(size_in_bytes(run) - run.codes.nbytes)
+    return run
+
+
+def _distinct_in(names: Sequence[str], placed: tuple[Part, int]) -> dict[str, Distinct]:
+    part, start = placed
+    sources = part.load(names).sources
+    return {name: Distinct.of(sources[name], start) for name in names}
+
+
+@dataclass(frozen=True, eq=False)
+class MemoryPart:
+    rows: Dataset
+
+    @property
+    def n_rows(self) -> int:
+        return self.rows.n_rows
+
+    def load(self, columns: Sequence[str]) -> Dataset:
+        return self.rows
+
+
+def split(dataset: Dataset, sizes: Sequence[int]) -> PartedDataset:
+    """The same dataset in parts of so many rows, in memory: the plain twin of the others."""
+    if sum(sizes) != dataset.n_rows:
+        raise ValueError("The sizes must add up to the number of rows.")
+    runs = {name: list(cut(source, sizes)) for name, source in dataset.sources.items()}
+    parts = [
+        MemoryPart(Dataset({name: own[at] for name, own in runs.items()}, size, False))
+        for at, size in enumerate(sizes)
+    ]
+    return PartedDataset.over(
+        parts,
+        dataset.names,
+        numbers=frozenset(x for x, own in runs.items() if isinstance(own[0], Numeric)),
+        has_numbers=dataset.has_numbers,
+        decimal=dataset.shown_decimal,
+        read_as=dataset.read_as,
+        notices=dataset.notices,
+        column_notes=dataset.column_notes,
+        column_warnings=dataset.column_warnings,
+    )
