@@ -24,7 +24,7 @@ from service.engine.inference.nesting import Fitted
 from service.engine.inference.robust import with_sandwich
 from service.engine.inference.wald import Undetermined
 from service.engine.models.glm.spec import GlmSpec
-from service.engine.protocol.dependence import Dependence
+from service.engine.protocol.dependence import Dependence, Ties
 
 ALPHA = 0.05
 ROWS = 400
@@ -49,7 +49,8 @@ def fitted(y, formula, rows=ROWS, **model):
 
 
 def robust(fit, kind, clusters=None):
-    root = with_sandwich(fit.problem, fit.model, Dependence(kind), clusters).covariance_root
+    ties = Ties(() if clusters is None else (clusters,))
+    root = with_sandwich(fit.problem, fit.model, Dependence(kind), ties).covariance_root
     return replace(fit, wald_model=replace(fit.model, covariance_root=root))
 
 

@@ -12,19 +12,18 @@ from typing_extensions import TypedDict
 from service.analyses.core.context import Context
 from service.analyses.core.declaration import Analysis
 from service.analyses.core.examples import CHALLENGER, CHALLENGER_MODEL
-from service.analyses.core.requests import AnyModel, Request, WaldRequest
+from service.analyses.core.requests import AnyModel, CovarianceOptions, Request, WaldRequest
 from service.analyses.core.results import ModelVersion, Result, caveats, count
 from service.engine.base.errors import InputError, Notice
 from service.engine.inference.compare import Comparison, comparable, compare_models
 from service.engine.inference.methods import SANDWICH_TESTS
 from service.engine.inference.nesting import Fitted, require_same_data
-from service.engine.protocol.dependence import CovarianceKind
 from service.engine.protocol.restriction import TestName
 
 Several = Field(min_length=2, max_length=50)
 
 
-class CompareRequest(Request):
+class CompareRequest(CovarianceOptions, Request):
     models: Annotated[list[AnyModel], Several] | None = None
     """Each is tested against the one before it, whichever is the larger."""
     model_ids: Annotated[list[str], Several] | None = None
@@ -32,10 +31,6 @@ class CompareRequest(Request):
     test: TestName | None = None
     """The default is `f` where the dispersion is estimated, `wald` with a sandwich covariance or
     without a likelihood, and otherwise `lr`."""
-    covariance: CovarianceKind | None = None
-    """The covariance behind Wald tests, as in `fit`."""
-    cluster: str | None = None
-    """A column whose groups of rows may be correlated."""
 
 
 class ComparisonRow(TypedDict):
@@ -70,11 +65,7 @@ def _members(request: CompareRequest, context: Context) -> list[Context]:
     if context in _PREPARED:
         return _PREPARED[context]
     field = _source(request)
-    shared: dict[str, Any] = {
-        "covariance": request.covariance,
-        "cluster": request.cluster,
-        "types": request.types,
-    }
+    shared = {name: getattr(request, name) for name in (*CovarianceOptions.model_fields, "types")}
     members: list[Context] = []
     items: Sequence[object] = request.models or request.model_ids or ()
     for number, item in enumerate(items):
@@ -165,7 +156,7 @@ def run(request: CompareRequest, context: Context) -> CompareResult:
 def _note_clusters(members: list[Context], comparisons: Sequence[Comparison]) -> None:
     """A test uses the larger model's covariance, and AIC and BIC use none."""
     untested = any(comparison.name is None for comparison in comparisons[1:])
-    mixed = len({member.dependence.clusters for member in members}) > 1
+    mixed = len({one.dependence.ties_rows and one.dependence.description for one in members}) > 1
     for member in members:
         if mixed:
             member.ignores_clusters(

@@ -172,7 +172,8 @@ def _labels(
     by_group, problem = request.method == "leave_one_out", plan.problem
     field, name = ("group", request.group) if by_group else ("fold_column", request.fold_column)
     if by_group and name is None and plan.groups is not None and plan.groups is not problem.units:
-        name = next(iter(context.dependence.clusters), None)
+        ways = zip(context.dependence.clusters, context.ties(problem).ways, strict=True)
+        name = next((name for name, codes in ways if np.array_equal(codes, plan.groups)), None)
     if name is None:
         return ()
     return context.sample_column(name, field, problem).categorical().compact().levels

@@ -19,7 +19,7 @@ from service.engine.protocol.model import Model
 
 def shortcut(request: FitRequest, context: Context) -> GroupFits | None:
     """For the context's rows. A fault in them is left to be met in its own group."""
-    if request.include or request.trace or context.asks_for_sandwich or request.cluster is not None:
+    if request.include or request.trace or context.asks_for_sandwich or request.asked().clusters:
         return None
     try:
         return context.problem.find(GroupFits)

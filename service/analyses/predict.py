@@ -103,7 +103,7 @@ def check(request: PredictRequest, context: Context) -> float:
         return context.problem.seconds() + limits
     if request.groups == "own":
         check_new_columns(context, data)
-    stored = context.saved is not None and request.covariance is None and request.cluster is None
+    stored = context.saved is not None and not request.asked()
     fitting = 0.0 if stored else context.problem.seconds()
     return fitting + context.spec.row_seconds * data.n_rows + limits
 

@@ -51,9 +51,7 @@ def _call(exchange: Exchange, request: RefitRequest) -> Call:
         "name": request.name or saved.version["name"],
         "keep_data": saved.has_data if request.keep_data is None else request.keep_data,
     }
-    if dependence.is_sandwich:
-        (cluster,) = dependence.clusters or (None,)
-        body |= {"covariance": dependence.covariance, "cluster": cluster}
+    body |= dependence.as_fields()
     call = Call(STORE_MODEL, body, exchange.environment)
     call.context.known_date_orders = saved.date_orders
     call.context.note([notice for notice in earlier.notices if notice is UNKNOWN_CLUSTERS])

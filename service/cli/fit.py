@@ -29,8 +29,10 @@ _MODEL_FLAGS = {
 }
 _ANALYSIS_FLAGS = {
     "level": "the confidence level; 0.95 by default",
-    "covariance": "model (default), or HC0 to HC3",
+    "covariance": "model (default), HC0 to HC3, or HAC",
     "cluster": "a column whose groups of rows may be correlated",
+    "lag": "for HAC: how many periods apart rows may be correlated",
+    "time": "for HAC: the column that orders the rows",
     "seed": "makes resampling repeatable",
 }
 _FILE_FLAGS = {
@@ -50,7 +52,7 @@ _FILE_FLAGS = {
     "types": "as in zip:category,price:number",
     "missing": "more cells that mean a missing value, as in unknown,-999",
 }
-_NUMBERS = {"theta": float, "variance_power": float, "level": float, "seed": int}
+_NUMBERS = {"theta": float, "variance_power": float, "level": float, "seed": int, "lag": int}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

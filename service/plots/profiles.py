@@ -27,7 +27,7 @@ def _terms(source: Source, options: ChartOptions) -> tuple[list[str], str]:
 
 def _check_profile(source: Source, options: ChartOptions) -> float:
     problem, model = source.context.problem, source.context.model
-    if reason := why_no_profile(problem, bool(source.context.dependence.clusters)):
+    if reason := why_no_profile(problem, source.context.dependence.ties_rows):
         raise refuse(f"There is no profile likelihood: {reason}.")
     terms = _terms(source, options)[0]
     dispersion = problem.require(Restriction, "A profile").scale(model).dispersion

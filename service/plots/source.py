@@ -8,6 +8,7 @@ import numpy as np
 from service.analyses.core.catalogue import analyses, validate
 from service.analyses.core.context import Context, Environment
 from service.analyses.core.include import includable
+from service.analyses.core.requests import CovarianceOptions
 from service.analyses.core.results import Caveat, caveats
 from service.engine.base.arrays import FloatArray
 from service.engine.base.caching import cached_property
@@ -22,7 +23,7 @@ from service.jobs.records import FinishedJob
 
 Result = Mapping[str, Any]
 
-_FIT_FIELDS = ("data", "dataset_id", "model", "model_id", "types", "covariance", "cluster")
+_FIT_FIELDS = ("data", "dataset_id", "model", "model_id", "types", *CovarianceOptions.model_fields)
 # These describe a fit, so their jobs have the model's charts. Any other job has only its own.
 _ABOUT_THE_FIT = ("fit", "residuals", "diagnostics", "goodness-of-fit")
 _MOST_REFIT_SECONDS = 20

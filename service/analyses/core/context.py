@@ -7,17 +7,18 @@ from typing import Any, Protocol
 
 from service.analyses.core.requests import ModelRequest, Request, Seeded, WaldRequest, WithNewData
 from service.analyses.core.results import ModelVersion
+from service.analyses.core.ties import fitted_column, read_ties
 from service.analyses.core.unrecorded import UNKNOWN_CLUSTERS, recover_dependence
 from service.data import Dataset
 from service.engine.base.arrays import CodeArray, IntArray
 from service.engine.base.caching import cached_property
 from service.engine.base.chunks import Runner, run_here
-from service.engine.base.errors import InputError, Notice, RowError, quoted
+from service.engine.base.errors import InputError, Notice
 from service.engine.base.limits import DEFAULT_LIMITS, Limits
 from service.engine.frame.dates import DateOrder
 from service.engine.frame.table import Column, ColumnType, Needs, Table
 from service.engine.inference.robust import with_sandwich
-from service.engine.protocol.dependence import INDEPENDENT, CovarianceKind, Dependence
+from service.engine.protocol.dependence import INDEPENDENT, Asked, Dependence, Ties
 from service.engine.protocol.model import Model, ModelSpec, Problem
 from service.engine.protocol.ranges import input_ranges
 from service.engine.protocol.review import reviewed
@@ -220,10 +221,10 @@ class Context:
     def wald_model(self) -> Model:
         """The model with the covariance of `dependence`."""
         model = self.model
-        if any(self._asked):
-            clusters = self.clusters()
+        if self._asked:
+            ties = self.ties()
             if self.dependence.is_sandwich:
-                model = with_sandwich(self.problem, model, self.dependence, clusters, self.limits)
+                model = with_sandwich(self.problem, model, self.dependence, ties, self.limits)
         elif self._parent is not None and self._parent.asks_for_sandwich:
             model = self._parent.wald_model
         elif self._parent is None and self.saved is not None:
@@ -242,22 +243,14 @@ class Context:
         """The warnings that the sandwich ended, worded for a result that does not use it."""
         return [notice.outside_sandwich for notice in self._mended(self.wald_model)]
 
-    @property
-    def _asked(self) -> tuple[CovarianceKind | None, str | None]:
-        request = self.request
-        if not isinstance(request, WaldRequest):
-            return None, None
-        return request.covariance, request.cluster
+    @cached_property
+    def _asked(self) -> Asked:
+        return self.request.asked() if isinstance(self.request, WaldRequest) else Asked()
 
     @cached_property
     def dependence(self) -> Dependence:
         """That of the fit that is included in or stored, with the request's own options."""
-        covariance, cluster = self._asked
-        if covariance == "model" and cluster is not None:
-            detail = "'cluster' needs a sandwich 'covariance', HC0 to HC3."
-            raise InputError("conflicting_fields", detail, "covariance")
-        afresh = covariance == "model" or cluster is not None
-        return (INDEPENDENT if afresh else self._inherited()).overridden(covariance, cluster)
+        return (self._inherited() if self._asked.inherits else INDEPENDENT).overridden(self._asked)
 
     def _inherited(self) -> Dependence:
         if self._parent is not None:
@@ -274,47 +267,42 @@ class Context:
     @property
     def asks_for_sandwich(self) -> bool:
         """It needs neither the fit nor the data."""
-        if any(self._asked):
-            return self._asked[0] != "model"
+        if self._asked:
+            return self._asked.covariance != "model"
         if self._parent is not None:
             return self._parent.asks_for_sandwich
         return self.saved is not None and self.saved.wald_model is not self.saved.model
 
     def check_covariance(self, *, by_fitting: bool = False) -> None:
         """Refuse a `covariance` or `cluster` that does not suit. A fit made for this is kept."""
-        if any(self._asked) and self.request.has_one_fit():
-            _ = self.wald_model if by_fitting else self.clusters()
+        if self._asked and self.request.has_one_fit():
+            _ = self.wald_model if by_fitting else self.ties()
+
+    def ties(self, problem: Problem | None = None) -> Ties:
+        """What `dependence` names, in the rows of this problem or of the fit's own."""
+        if not self.dependence.ties_rows:
+            return Ties()
+        return read_ties(self.read, self.dependence, (problem or self.problem).sample.table)
 
     def clusters(self, problem: Problem | None = None) -> CodeArray | None:
-        """Codes from 0 of the fit's clusters, for the rows of this problem or of the fit's own."""
-        if not self.dependence.clusters:
-            return None
-        (name,) = self.dependence.clusters
-        return self.sample_column(name, "cluster", problem).categorical().compact().codes
+        """For a method that allows for clusters in one way: the fit's, or the fewest of several."""
+        ways = self.ties(problem).ways
+        if len(ways) > 1:
+            self.ignores_clusters("this result allows only for the one with the fewest clusters.")
+        elif not ways:
+            self.ignores_clusters("this result takes rows as independent.")
+        return min(ways, key=lambda codes: int(codes.max()), default=None)
 
     def ignores_clusters(self, consequence: str) -> None:
-        """Warn, if the fit has clusters, that this analysis does not allow for them."""
-        if names := self.dependence.clusters:
-            message = (
-                f"The fit is clustered by {' and '.join(map(quoted, names))}, but {consequence}"
-            )
-            self.note([Notice("clusters_ignored", message, names)])
+        """Warn, if the fit's rows depend on each other, that this result ignores it."""
+        if (dependence := self.dependence).ties_rows:
+            message = f"The fit {dependence.description}, but {consequence}"
+            self.note([Notice("clusters_ignored", message, dependence.clusters)])
 
     def sample_column(self, name: str, field: str, problem: Problem | None = None) -> Column:
         """A column of labels, named by the request's `field`, for the rows that are fitted."""
-        fitted = (problem or self.problem).sample.table
-        column = self.read(Needs.of("category", **{field: name})).column(name)
-        if fitted.origin is not None:
-            column = column.take(fitted.origin)
-        if column.missing is not None:
-            detail = (
-                f"Column {quoted(name)} ('{field}') is missing in row {{row}}. Fill it in, or "
-                "remove the row."
-            )
-            raise RowError(
-                "missing_value", detail, fitted.row_number(column.missing.argmax()), field
-            )
-        return column
+        needs = Needs.of("category", **{field: name})
+        return fitted_column(self.read, needs, (problem or self.problem).sample.table)
 
     @cached_property
     def types(self) -> Mapping[str, ColumnType]:

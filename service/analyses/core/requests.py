@@ -16,7 +16,7 @@ from service.data import Dataset, from_python
 from service.engine.design import mentions_group, mentions_smooth
 from service.engine.frame.table import DeclaredType
 from service.engine.models import MODEL_TYPES
-from service.engine.protocol.dependence import CovarianceKind
+from service.engine.protocol.dependence import Asked, CovarianceKind
 from service.engine.protocol.model import ModelSpec
 
 CONFIG = ConfigDict(
@@ -78,6 +78,8 @@ DEFAULT_LEVEL = 0.95
 Level = Annotated[float, Field(ge=0.001, le=1 - 1e-12)]
 """Nearer to 0 the rise of a profile deviance is lost in rounding, and nearer to 1 the tail."""
 Seed = Annotated[int, Field(ge=0, lt=2**53)]
+MOST_WAYS = 4
+"""Clusters in k ways take 2ᵏ − 1 sandwiches."""
 
 
 class Options(BaseModel):
@@ -143,9 +145,23 @@ class ModelRequest(Request):
         return super().sources() | {"model": self.model, "model_id": self.model_id}
 
 
-class WaldRequest(ModelRequest):
+class CovarianceOptions(Options):
+    """How the rows depend on each other. Later analyses of the fit keep to it."""
+
     covariance: CovarianceKind | None = None
     """The covariance behind standard errors and Wald tests. The default is `model`, `HC0` with a
-    `cluster`, or what a stored model was fitted with."""
-    cluster: str | None = None
-    """A column whose groups of rows may be correlated. Later analyses of the fit keep to it."""
+    `cluster`, or what a stored model was fitted with. `HAC` is Newey and West's."""
+    cluster: str | Annotated[list[str], Field(min_length=1, max_length=MOST_WAYS)] | None = None
+    """A column whose groups of rows may be correlated, or several that cross each other."""
+    lag: Annotated[int, Field(ge=0, lt=2**31)] | None = None
+    """For `HAC`: how many periods apart rows may be correlated. By default the data choose."""
+    time: str | None = None
+    """For `HAC`: a column of numbers or dates that orders the rows; by default their own order."""
+
+    def asked(self) -> Asked:
+        names = [self.cluster] if isinstance(self.cluster, str) else self.cluster or []
+        return Asked(self.covariance, tuple(dict.fromkeys(names)), self.lag, self.time)
+
+
+class WaldRequest(CovarianceOptions, ModelRequest):
+    pass

@@ -52,7 +52,9 @@ def _clusters(source: Source) -> CodeArray | None:
     context, data = source.context, source.request.new_data
     if data is None or not context.dependence.clusters:
         return context.clusters()
-    (name,) = context.dependence.clusters
+    name, *others = context.dependence.clusters
+    if others:
+        context.ignores_clusters("this result allows only for the first of these.")
     if name in data.names:
         column = data.table(Needs.of("category", new_data=name), {})[0].column(name)
         column = column.take(source.sample.table.row_numbers)

@@ -44,11 +44,11 @@ def _search(request: SelectRequest, context: Context) -> Search:
     if request.criterion == "p_value":
         to_enter, to_remove = _p_limits(request)
         shared |= {"to_enter": to_enter, "to_remove": to_remove}
-        if context.dependence.clusters and request.test in (None, "wald"):
+        if context.dependence.ties_rows and request.test in (None, "wald"):
 
             def sandwich(problem: Problem, model: Model) -> Model:
-                clusters = context.clusters(problem)
-                return with_sandwich(problem, model, context.dependence, clusters, context.limits)
+                ties = context.ties(problem)
+                return with_sandwich(problem, model, context.dependence, ties, context.limits)
 
             return PValueSearch(**shared, test=choose_test(problem, "wald"), sandwich=sandwich)
         context.ignores_clusters(f"this test {_TOO_MANY} Use the 'test' 'wald'.")

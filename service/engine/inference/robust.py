@@ -1,18 +1,20 @@
 """A model with a sandwich covariance, and the reasons why that may be too small."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from service.engine.base.arrays import CodeArray
+from service.engine.base.arrays import CodeArray, FloatArray
 from service.engine.base.errors import Notice, listing
 from service.engine.base.limits import DEFAULT_LIMITS, Limits
 from service.engine.inference.few_clusters import LEAST_CORRECTED_DF, LEAST_DF, ROUNDING, Support
+from service.engine.inference.serial import serial_rows, with_serial
 from service.engine.inference.wald import f_test, whitened
 from service.engine.numerics.cluster_df import effective_rows, satterthwaite_df
-from service.engine.numerics.sandwich import RowScores, sandwich_root
+from service.engine.numerics.sandwich import RowScores, meat_root, multiway_meat, sandwich_root
 from service.engine.numerics.tolerances import FULL_LEVERAGE
-from service.engine.protocol.dependence import Dependence
+from service.engine.protocol.dependence import Dependence, Ties
 from service.engine.protocol.model import Model, Problem
 from service.engine.protocol.notices import unmended
 from service.engine.protocol.scores import Scores
@@ -22,49 +24,76 @@ MOST_DUMMY_WORK = 1e10
 """Satterthwaite's df for G dummies takes about G⁴ operations. Past this many, dummies of the
 clusters, whose tests are void anyway, get 1."""
 
+INDEFINITE = Notice(
+    "indefinite_covariance",
+    "Clustering in several ways gave some combinations of the coefficients a negative variance, "
+    "as it can with few clusters or with the clusters' own dummies. These were given the largest "
+    "variance of any one way. Compare with the errors from each 'cluster' alone.",
+)
+
 
 def with_sandwich(
     problem: Problem,
     model: Model,
     dependence: Dependence,
-    clusters: CodeArray | None,
+    ties: Ties,
     limits: Limits = DEFAULT_LIMITS,
 ) -> Model:
-    """`clusters` are those that `dependence` names, as codes from 0 for the sample's rows."""
+    """`ties` are what `dependence` names, in the sample's rows."""
     scores, kind = problem.require(Scores, "A sandwich covariance"), dependence.covariance
-    model = replace(model, notices=unmended(model.notices, clustered=clusters is not None))
+    notices = unmended(model.notices, clustered=dependence.ties_rows)
+    model = replace(model, notices=notices, dependence=dependence)
     with np.errstate(all="ignore"):
-        rows, groups = scores.sandwich_rows(model, kind, clusters)
-        root = sandwich_root(rows, kind, groups)
-        model = replace(model, covariance_root=root, dependence=dependence)
-        if groups is not None:
-            model = _clustered(problem, model, rows, groups, limits)
-        elif rows.units is not None and rows.n_obs > rows.units.max() + 1:
-            model = _by_units(problem, model, rows, rows.units)
-        notices = model.notices + _leverage(problem, model, rows, groups is not None)
+        if kind == "HAC":
+            rows, periods = serial_rows(problem, model, scores, ties.periods)
+            model = with_serial(problem, model, rows, periods, limits)
+        elif ties.ways:
+            rows, ways = scores.multiway_rows(model, kind, ties.ways)
+            model = _clustered(problem, model, rows, ways, limits)
+        else:
+            rows = scores.sandwich_rows(model, kind, None)[0]
+            model = replace(model, covariance_root=sandwich_root(rows, kind, None))
+            if rows.units is not None and rows.n_obs > rows.units.max() + 1:
+                model = _by_units(problem, model, rows, rows.units)
+        notices = model.notices + _leverage(problem, model, rows, bool(dependence.clusters))
         return replace(model, notices=notices, statistics=_statistics(problem, model))
 
 
 def _clustered(
-    problem: Problem, model: Model, rows: RowScores, clusters: CodeArray, limits: Limits
+    problem: Problem, model: Model, rows: RowScores, ways: Sequence[CodeArray], limits: Limits
 ) -> Model:
-    """Tests have G − 1 df, and with HC2 each coefficient has Satterthwaite's."""
-    kind, support = model.dependence.covariance, Support.of(problem, model, rows, clusters)
-    own_df = None
-    if kind == "HC2":
-        cells = float(np.minimum(np.bincount(clusters), rows.rank).sum()) * rows.rank
-        limits.require_memory(8 * cells + 24.0 * support.count * rows.rank, "HC2 with 'cluster'")
-        skipped = support.own_effects & (float(support.count) * rows.rank**3 > MOST_DUMMY_WORK)
-        wanted = np.flatnonzero(~np.isnan(model.coefficients) & ~skipped)
-        own_df = np.where(skipped, 1.0, np.nan)
-        own_df[wanted] = np.minimum(satterthwaite_df(rows, clusters, wanted), support.count - 1)
-        support = replace(support, df=np.minimum(support.df, own_df))
-    has_hc2 = rows.weights is not None and rows.units is None
+    """Tests have G − 1 df, and with HC2 each coefficient has Satterthwaite's. Of several ways,
+    the one with the fewest decides."""
+    kind = model.dependence.covariance
+    meat, repaired = multiway_meat(rows, kind, ways)
+    has_hc2 = rows.weights is not None and rows.units is None and kind != "HC2"
     remedy = "Use the 'covariance' HC2, whose df allow for that." if has_hc2 else ""
-    notices = support.notices(LEAST_CORRECTED_DF.get(kind, LEAST_DF), remedy * (kind != "HC2"))
+    notices, own_df = [*model.notices, *[INDEFINITE] * repaired], []
+    for clusters in ways:
+        support = Support.of(problem, model, rows, clusters)
+        if kind == "HC2":
+            own_df.append(_own_df(model, rows, clusters, support, limits))
+            support = replace(support, df=np.minimum(support.df, own_df[-1]))
+        notices += support.notices(LEAST_CORRECTED_DF.get(kind, LEAST_DF), remedy)
     return replace(
-        model, wald_df=support.count - 1.0, coefficient_df=own_df, notices=model.notices + notices
+        model,
+        covariance_root=meat_root(rows, meat),
+        wald_df=float(min(clusters.max() for clusters in ways)),
+        coefficient_df=np.min(own_df, axis=0) if own_df else None,
+        notices=tuple(notices),
     )
+
+
+def _own_df(
+    model: Model, rows: RowScores, clusters: CodeArray, support: Support, limits: Limits
+) -> FloatArray:
+    cells = float(np.minimum(np.bincount(clusters), rows.rank).sum()) * rows.rank
+    limits.require_memory(8 * cells + 24.0 * support.count * rows.rank, "HC2 with 'cluster'")
+    skipped = support.own_effects & (float(support.count) * rows.rank**3 > MOST_DUMMY_WORK)
+    wanted = np.flatnonzero(~np.isnan(model.coefficients) & ~skipped)
+    own_df = np.where(skipped, 1.0, np.nan)
+    own_df[wanted] = np.minimum(satterthwaite_df(rows, clusters, wanted), support.count - 1)
+    return own_df
 
 
 def _by_units(problem: Problem, model: Model, rows: RowScores, units: CodeArray) -> Model:

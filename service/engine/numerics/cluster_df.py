@@ -7,6 +7,8 @@ identity, here with the roots of the weights in it, and a coefficient is lᵀ of
 import numpy as np
 
 from service.engine.base.arrays import CodeArray, FloatArray, IntArray
+from service.engine.numerics.group_sums import are_few, square_sums
+from service.engine.numerics.matrix import Matrix
 from service.engine.numerics.sandwich import (
     RowScores,
     cluster_batches,
@@ -28,13 +30,27 @@ def effective_clusters(rows: RowScores, clusters: CodeArray) -> FloatArray:
     """
     directions = rows.basis @ _unit_rows(rows.root).T
     weights = (rows.residuals**2 if rows.weights is None else rows.weights) * rows.copies
+    count = int(clusters.max()) + 1
+    if not rows.matrix.is_small and are_few(count, len(rows.root)):
+        shares = square_sums(rows.matrix, directions, weights, clusters, count)
+        total, squares = shares.sum(axis=0), (shares**2).sum(axis=0)
+    else:
+        total, squares = _sorted_shares(rows.matrix, directions, weights, clusters)
+    counts = total**2 / squares
+    return np.where(total < UNSEEN, 1.0, counts) if rows.weights is None else counts
+
+
+def _sorted_shares(
+    matrix: Matrix, directions: FloatArray, weights: FloatArray, clusters: CodeArray
+) -> tuple[FloatArray, FloatArray]:
+    """Σγ and Σγ², from the rows in the order of their clusters, so that no γ has to be kept."""
     order = np.argsort(clusters, kind="stable")
-    total, squares, unfinished = np.zeros((3, len(rows.root)))
+    total, squares, unfinished = np.zeros((3, directions.shape[1]))
     last = -1
-    for span in rows.matrix.blocks():
+    for span in matrix.blocks():
         at = order[span]
         codes = clusters[at]
-        parts = rows.matrix.take(at).matmul(directions) ** 2 * weights[at, None]
+        parts = matrix.take(at).matmul(directions) ** 2 * weights[at, None]
         shares = np.add.reduceat(parts, np.flatnonzero(np.diff(codes, prepend=-1)))
         total += shares.sum(axis=0)
         if codes[0] == last:
@@ -43,8 +59,7 @@ def effective_clusters(rows: RowScores, clusters: CodeArray) -> FloatArray:
             squares += unfinished**2
         squares += (shares[:-1] ** 2).sum(axis=0)
         unfinished, last = shares[-1], codes[-1]
-    counts = total**2 / (squares + unfinished**2)
-    return np.where(total < UNSEEN, 1.0, counts) if rows.weights is None else counts
+    return total, squares + unfinished**2
 
 
 def effective_rows(rows: RowScores) -> FloatArray:

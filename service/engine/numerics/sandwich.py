@@ -8,14 +8,17 @@ All sums are taken in coordinates where the information is the identity, so that
 columns keep their digits and the bread needs no inverse.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import combinations
 
 import numpy as np
 
 from service.engine.base.arrays import CodeArray, FloatArray, IntArray
 from service.engine.base.deadline import checked
 from service.engine.base.errors import InputError
+from service.engine.numerics.group_sums import are_few, column_sums
 from service.engine.numerics.matrix import BLOCK_CELLS, Matrix
 from service.engine.numerics.tolerances import FULL_LEVERAGE, NULL_EIGENVALUE, TINY
 
@@ -24,6 +27,9 @@ LEVERAGE_POWERS = {"HC0": 0.0, "HC1": 0.0, "HC2": 0.5, "HC3": 1.0}
 
 _CANCELLATION = 1e6
 """ZᵀWZ is taken from XᵀWX while that loses no more than six digits."""
+
+_CELLS_PER_ROW = 4
+"""Up to this many possible pairs of clusters a row, counting them is quicker than sorting."""
 
 _SMALL_LEVERAGE = 1e-7
 """Below this, ((1 − a)^−power − 1)/a is nearer to its limit than it can be computed."""
@@ -65,7 +71,12 @@ class RowScores:
 
 
 def sandwich_root(rows: RowScores, kind: str, clusters: CodeArray | None) -> FloatArray:
-    """A root of the covariance, with as many columns as that has rank.
+    """A root of the covariance, for clusters in at most one way."""
+    return meat_root(rows, sandwich_meat(rows, kind, clusters))
+
+
+def sandwich_meat(rows: RowScores, kind: str, clusters: CodeArray | None) -> FloatArray:
+    """M, with the factor of its `kind`.
 
     Without `clusters`, units are summed as clusters are, but keep the factors and leverages of
     single rows (Arellano 1987).
@@ -78,24 +89,61 @@ def sandwich_root(rows: RowScores, kind: str, clusters: CodeArray | None) -> Flo
             meat = cross_products(rows.matrix, rows.basis, rows.residuals**2 * rows.copies)
         else:
             _count(rows.units, "covariance")
-            meat = _cluster_meat(rows, rows.units, 0.0)
-        factor = rows.n_obs / spare if kind == "HC1" else 1.0
-    else:
-        count = _count(clusters, "cluster")
-        meat = _cluster_meat(rows, clusters, power)
-        # HC2 and HC3 correct for leverage in place of G/(G − 1).
-        factor = 1.0 if power else count / (count - 1)
-        factor *= (rows.n_obs - 1) / spare if kind == "HC1" else 1.0
+            meat = cluster_meat(rows, rows.units)
+        return meat * (rows.n_obs / spare if kind == "HC1" else 1.0)
+    count = _count(clusters, "cluster")
+    # HC2 and HC3 correct for leverage in place of G/(G − 1).
+    factor = 1.0 if power else count / (count - 1)
+    factor *= (rows.n_obs - 1) / spare if kind == "HC1" else 1.0
+    return cluster_meat(rows, clusters, power) * factor
+
+
+def multiway_meat(rows: RowScores, kind: str, ways: Sequence[CodeArray]) -> tuple[FloatArray, bool]:
+    """M for rows that may be correlated if they share a cluster in any of the `ways`, and whether
+    it had to be repaired.
+
+    It is the ways' own, less those of their intersections in pairs, plus those in threes, and so
+    on (Cameron, Gelbach and Miller 2011). That can be negative in some directions. There it is
+    given the largest variance of any one way, since a zero would claim certainty.
+    """
+    singles = [sandwich_meat(rows, kind, way) for way in ways]
+    meat = np.sum(singles, axis=0)
+    for size in range(2, len(ways) + 1):
+        for chosen in combinations(ways, size):
+            meat -= (-1) ** size * sandwich_meat(rows, kind, reduce(intersection, chosen))
+    if len(ways) == 1 or not np.isfinite(meat).all():
+        return meat, False
+    values, vectors = np.linalg.eigh(meat)
+    negative = values < -NULL_EIGENVALUE * np.abs(values).max(initial=0)
+    largest = np.max([((one @ vectors) * vectors).sum(axis=0) for one in singles], axis=0)
+    return (vectors * np.where(negative, largest, values)) @ vectors.T, bool(negative.any())
+
+
+def intersection(first: CodeArray, second: CodeArray) -> CodeArray:
+    """Codes from 0 of the pairs that occur."""
+    cells = first.astype(np.int64) * (int(second.max()) + 1) + second
+    if cells.max() < _CELLS_PER_ROW * len(cells):
+        return np.asarray(np.cumsum(np.bincount(cells) > 0, dtype=np.int32)[cells] - 1)
+    return np.unique(cells, return_inverse=True)[1].astype(np.int32)
+
+
+def meat_root(rows: RowScores, meat: FloatArray) -> FloatArray:
+    """A root of B M Bᵀ, with as many columns as that has rank."""
     if rows.df <= 0 or not np.isfinite(meat).all():
         return np.full_like(rows.root, np.nan)
     if rows.smoothing_bias is not None:
-        meat = meat + rows.smoothing_bias / factor
+        meat = meat + rows.smoothing_bias
     values, vectors = np.linalg.eigh(meat)
     positive = values > NULL_EIGENVALUE * values.max(initial=0)
-    half = vectors[:, positive] * np.sqrt(values[positive] * factor)
+    half = vectors[:, positive] * np.sqrt(values[positive])
     if rows.observed is not None:
         half = np.linalg.solve(cross_products(rows.matrix, rows.basis, rows.observed), half)
     return np.asarray(rows.root @ half)
+
+
+def score_sums(rows: RowScores, groups: CodeArray, count: int) -> FloatArray:
+    """The total score of each group, a row for each."""
+    return column_sums(rows.matrix, rows.residuals * rows.copies, groups, count) @ rows.basis
 
 
 def _count(clusters: CodeArray, field: str) -> int:
@@ -106,7 +154,14 @@ def _count(clusters: CodeArray, field: str) -> int:
     return count
 
 
-def _cluster_meat(rows: RowScores, clusters: CodeArray, power: float) -> FloatArray:
+def cluster_meat(rows: RowScores, clusters: CodeArray, power: float = 0.0) -> FloatArray:
+    """The sum of the outer products of the clusters' scores."""
+    count = int(clusters.max()) + 1
+    if not power and count == len(clusters):
+        return cross_products(rows.matrix, rows.basis, (rows.residuals * rows.copies) ** 2)
+    if not power and are_few(count, rows.rank, len(clusters)):
+        sums = score_sums(rows, clusters, count)
+        return sums.T @ sums
     meat = np.zeros((rows.rank, rows.rank))
     for members in cluster_batches(clusters, rows.rank):
         long = is_long(members.shape[1], rows.rank)

@@ -1,6 +1,7 @@
 """The capability behind every sandwich covariance."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 
 from service.engine.base.arrays import CodeArray
 from service.engine.numerics.sandwich import RowScores
@@ -25,3 +26,12 @@ class Scores(Capability):
     ) -> tuple[RowScores, CodeArray | None]:
         """The scores and each one's cluster, or a refusal of this kind or of these clusters."""
         return self.rows(model), clusters
+
+    def multiway_rows(
+        self, model: Model, kind: str, ways: Sequence[CodeArray]
+    ) -> tuple[RowScores, tuple[CodeArray, ...]]:
+        """The same for clusters in one or more ways. Where the df depend on the clusters, as those
+        of absorbed factors do, the default takes the most that any one way leaves."""
+        found = [self.sandwich_rows(model, kind, way) for way in ways]
+        rows = max((rows for rows, _ in found), key=lambda rows: rows.df)
+        return rows, tuple(codes for _, codes in found if codes is not None)

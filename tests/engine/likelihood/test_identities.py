@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from service.engine.inference.robust import with_sandwich
 from service.engine.models.categorical.multinomial import MultinomialObjective
 from service.engine.models.likelihood import estimate
-from service.engine.protocol.dependence import Dependence
+from service.engine.protocol.dependence import Dependence, Ties
 from service.engine.protocol.model import Model, PredictOptions
 from tests.engine.likelihood.problems import DATA, MODELS, prepare
 from tests.support import analyse, codes, column
@@ -127,7 +127,7 @@ def test_badly_scaled_columns_change_nothing(name):
     assert fits[0].log_likelihood == pytest.approx(fits[1].log_likelihood, rel=1e-9)
     found = []
     for problem, model in zip((raw, tame), fits, strict=True):
-        robust = with_sandwich(problem, model, Dependence("HC0"), None)
+        robust = with_sandwich(problem, model, Dependence("HC0"), Ties())
         predicted = robust.predict(problem.sample.table, PredictOptions())
         found.append([predicted.fit, predicted.std_error])
     assert_allclose(*found, rtol=1e-5)

@@ -1,0 +1,79 @@
+"""A model with the covariance of Newey and West."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from service.engine.base.arrays import CodeArray, FloatArray
+from service.engine.base.errors import InputError, Notice
+from service.engine.base.limits import Limits
+from service.engine.inference.few_clusters import LEAST_DF
+from service.engine.numerics.newey_west import automatic_lag, bartlett_df, bartlett_meat
+from service.engine.numerics.sandwich import RowScores, meat_root, score_sums
+from service.engine.protocol.model import Model, Problem
+from service.engine.protocol.scores import Scores
+from service.engine.protocol.terms import model_terms
+
+
+def serial_rows(
+    problem: Problem, model: Model, scores: Scores, periods: CodeArray | None
+) -> tuple[RowScores, CodeArray]:
+    """The scores, and the period of each; without `periods` each row is one."""
+    if periods is None:
+        if problem.units is not None or problem.sample.frequency is not None:
+            what = "are counted" if problem.units is None else "come in groups"
+            detail = f"This model's rows {what}, so they are no series. HAC needs their 'time'."
+            raise InputError("missing_field", detail, "time")
+        rows = scores.rows(model)
+        return rows, np.arange(len(rows.residuals), dtype=np.int32)
+    try:
+        rows, own = scores.sandwich_rows(model, "HC0", periods)
+    except InputError as error:
+        detail = f"HAC takes each period of 'time' as a cluster. {error.detail}"
+        raise InputError(error.code, detail, "time") from error
+    assert own is not None
+    return rows, own
+
+
+def with_serial(
+    problem: Problem, model: Model, rows: RowScores, periods: CodeArray, limits: Limits
+) -> Model:
+    """Tests keep the model's df, or have one fewer than the periods if those hold several rows."""
+    count, lag = int(periods.max()) + 1, model.dependence.lag
+    if count < 2:
+        raise InputError("too_few_rows", "HAC needs at least two periods.", "time")
+    if lag is not None and lag >= count:
+        detail = f"'lag' must be less than the {count:,} periods of the fitted rows."
+        raise InputError("invalid_field", detail, "lag")
+    limits.require_memory(8.0 * rows.matrix.n_columns * (4 * count + 2 * (lag or 0)), "HAC")
+    sums = score_sums(rows, periods, count)
+    if lag is None:
+        lag = automatic_lag(sums @ _slopes_direction(problem, rows))
+    notices = model.notices
+    if (df := bartlett_df(count, lag)) < LEAST_DF:
+        message = (
+            f"With a lag of {lag:,} in {count:,} periods, the standard errors rest on about "
+            f"{df:.1f} independent stretches, so they tend to be too small. Use a longer series, "
+            "or model the correlation with the type 'gls'."
+        )
+        notices += (Notice("small_sample", message),)
+    if count < len(periods) or rows.n_obs > len(periods):
+        model = replace(model, wald_df=count - 1.0, coefficient_df=None)
+    return replace(
+        model,
+        covariance_root=meat_root(rows, bartlett_meat(sums, lag)),
+        notices=notices,
+        statistics=model.statistics | {"lag": lag},
+    )
+
+
+def _slopes_direction(problem: Problem, rows: RowScores) -> FloatArray:
+    """What adds up the scores of all coefficients but intercepts, as Newey and West propose."""
+    chosen, kept = np.zeros(len(rows.root)), rows.root.any(axis=1)
+    for term in model_terms(problem.term_parts):
+        chosen[term.columns] = 1
+    if not np.isfinite(rows.root).all():
+        return np.zeros(rows.rank)
+    root, weights = rows.root[kept], chosen[kept] if chosen[kept].any() else np.ones(kept.sum())
+    lengths = np.hypot.reduce(root, axis=1, initial=0.0)
+    return np.asarray(np.linalg.lstsq(root / lengths[:, None], weights / lengths)[0])
