@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from benchmarks.simulation import worlds as w
-from benchmarks.simulation.setting import FEW_SAMPLES, SAMPLES, Ask, Setting, covers
+from benchmarks.simulation.setting import FEW_SAMPLES, SAMPLES, Ask, Checks, Result, Setting, covers
 from benchmarks.simulation.worlds import World, X, Z
 
 SLOPES = {"x": X, "z": Z}
@@ -181,4 +181,22 @@ FAULTS = (
 # fmt: on
 
 
-SETTINGS = (*crossed(), *FAULTS)
+def power(label: str, world: World, **options: Any) -> Setting:
+    """The slopes, and the estimated power itself."""
+
+    def read(result: Result) -> Checks:
+        yield from covers("coefficients", SLOPES)(result)
+        low, high = (result["summary"][f"variance_power_conf_{end}"] for end in ("low", "high"))
+        yield "power", low <= 1.5 <= high
+
+    body = {"model": family("tweedie", variance_power="estimate", **options)}
+    name = f"tweedie, estimated power{label}"
+    return Setting(name, world, (Ask("fit", body, read),), ample=world.rows >= World.rows)
+
+
+POWERS = (
+    power("", World(w.tweedie)),
+    power(", 100 rows", World(w.tweedie, 100)),
+    power(", precision weights", World(w.tweedie, weights="precision"), **WEIGHTED),
+)
+SETTINGS = (*crossed(), *POWERS, *FAULTS)

@@ -51,7 +51,7 @@ def results(request: FitRequest, context: Context, groups: Groups) -> dict[int, 
         dropped = sample.dropped[gaps[group] : gaps[group + 1]]
         found[group] = {
             "coefficients": table,
-            "summary": summary(model),
+            "summary": summary(model, request.level),
             "covariance_matrix": list(covariance),
             "convergence": {"converged": model.converged, "iterations": model.iterations},
             "dropped_rows": dropped,

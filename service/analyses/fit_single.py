@@ -60,6 +60,13 @@ class FitSummary(TypedDict):
     dispersion: NotRequired[float]
     theta: NotRequired[float]
     theta_std_error: NotRequired[float]
+    variance_power: NotRequired[float]
+    """The Tweedie's, where it is estimated."""
+    variance_power_std_error: NotRequired[float]
+    variance_power_conf_low: NotRequired[float]
+    variance_power_conf_high: NotRequired[float]
+    dispersion_ml: NotRequired[float]
+    """The dispersion at which the Tweedie `log_likelihood` is greatest."""
     r_squared: NotRequired[float]
     adj_r_squared: NotRequired[float]
     sigma: NotRequired[float]
@@ -145,7 +152,7 @@ def coefficient_table(model: Model, level: float, exponentiate: bool = False) ->
     return rows
 
 
-def summary(model: Model) -> FitSummary:
+def summary(model: Model, level: float) -> FitSummary:
     numbers: Any = {
         "n_obs": count(model.n_obs),
         "df_residual": count(model.df_residual),
@@ -154,7 +161,7 @@ def summary(model: Model) -> FitSummary:
         "aic": model.aic,
         "bic": model.bic,
     }
-    for name, value in model.statistics.items():
+    for name, value in model.statistics_at(level).items():
         numbers[name] = count(value) if name.startswith(("df_", "n_")) else value
     result: FitSummary = numbers
     return result
@@ -179,7 +186,7 @@ def run(request: FitRequest, context: Context) -> dict[str, Any]:
         ]
     result = FitResult(
         coefficients=coefficient_table(model, request.level, request.exponentiate),
-        summary=summary(model),
+        summary=summary(model, request.level),
         covariance_matrix=list(model.covariance),
         convergence=convergence,
         dropped_rows=context.problem.sample.dropped,

@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -25,7 +26,7 @@ _MODEL_FLAGS = {
     "subset": "the rows to fit, such as 'age >= 18'",
     "estimator": "ml (default), bias_reduced or min_chi_square",
     "theta": "the negative binomial's theta; estimated by default",
-    "variance_power": "the power for tweedie and quasi",
+    "variance_power": "the power for tweedie and quasi; for tweedie also 'estimate'",
 }
 _ANALYSIS_FLAGS = {
     "level": "the confidence level; 0.95 by default",
@@ -52,7 +53,19 @@ _FILE_FLAGS = {
     "types": "as in zip:category,price:number",
     "missing": "more cells that mean a missing value, as in unknown,-999",
 }
-_NUMBERS = {"theta": float, "variance_power": float, "level": float, "seed": int, "lag": int}
+
+
+def power(text: str) -> float | str:
+    return text if text == "estimate" else float(text)
+
+
+_NUMBERS: dict[str, Callable[[str], object]] = {
+    "theta": float,
+    "variance_power": power,
+    "level": float,
+    "seed": int,
+    "lag": int,
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -17,6 +17,7 @@ _SUMMARY_LINES = (
     "F statistic: {f_statistic}, p-value: {f_p_value}",
     "Dispersion: {dispersion}",
     "Theta: {theta}, standard error: {theta_std_error}",
+    "Variance power: {variance_power}, standard error: {variance_power_std_error}",
     "Log-likelihood: {log_likelihood}, AIC: {aic}, BIC: {bic}",
     "Observations: {n_obs}",
 )

@@ -36,6 +36,8 @@ LEAST_COUNT = 1e-200
 """Stands in for a count of 0 under θ. With `TINY`, a large θ would make the ratio overflow."""
 STIRLING_FROM = 1e4
 """From here Stirling's series is off by 3e-15 at most, while the exact terms cancel to 1e-11."""
+DIGAMMA_SERIES_FROM = 30
+"""From here on the first omitted term of the asymptotic series is below 10⁻¹⁶."""
 
 
 class RowTerms(NamedTuple):
@@ -248,7 +250,7 @@ class Power(Family):
             precisions, rows = np.ones(1), np.array([size])
             if weights is not None:
                 precisions, rows = tally(weights, None, frequency)
-            return float(rows @ _gamma_constant(precisions * (size / deviance))) - size / 2 - logs
+            return float(rows @ gamma_constant(precisions * (size / deviance))) - size / 2 - logs
         precision = 0.0 if weights is None else total(np.log(weights), frequency)
         return (precision - 3 * logs - size * (math.log(2 * math.pi * deviance / size) + 1)) / 2
 
@@ -360,11 +362,24 @@ def _entropy(share: FloatArray) -> FloatArray:
     return np.asarray(special.entr(share) - special.xlog1py(1 - share, -share))
 
 
-def _gamma_constant(shape: FloatArray) -> FloatArray:
+def gamma_constant(shape: FloatArray) -> FloatArray:
     """ν log ν − ν − log Γ(ν), by Stirling's series where the terms would cancel."""
     logs = np.log(shape)
     stirling = (logs - math.log(2 * math.pi)) / 2 - 1 / (12 * shape)
     return np.where(shape > STIRLING_FROM, stirling, shape * (logs - 1) - special.gammaln(shape))
+
+
+def digamma_gap(x: FloatArray | float) -> tuple[FloatArray, FloatArray]:
+    """ψ(x) − log x and its derivative, by their series where the difference would cancel."""
+    values = np.atleast_1d(x)
+    u = 1 / values
+    v = u * u
+    gap = -u / 2 - v * (1 / 12 - v * (1 / 120 - v * (1 / 252 - v / 240)))
+    slope = v / 2 + u * v * (1 / 6 - v * (1 / 30 - v * (1 / 42 - v / 30)))
+    small = values < DIGAMMA_SERIES_FROM
+    gap[small] = special.digamma(values[small]) - np.log(values[small])
+    slope[small] = special.zeta(2, values[small]) - u[small]
+    return gap, slope
 
 
 def _poisson_saturated(

@@ -25,7 +25,7 @@ from service.engine.inference.wald import SINGULAR_NOTICE, Test, wald_statistic,
 from service.engine.numerics.distributions import chi_square_p
 from service.engine.protocol.capability import Lack
 from service.engine.protocol.distribution import Distribution
-from service.engine.protocol.restriction import Nesting, Restriction, TestName, same_columns
+from service.engine.protocol.restriction import Nesting, Restriction, Scale, TestName, same_columns
 
 AT_BOUNDARY = 1e-8
 """A smaller statistic is that of an estimate on the boundary, apart from rounding."""
@@ -135,7 +135,7 @@ def _compare(
     if not math.isfinite(change):
         message = f"{subject} have no test, because a fit did not reach a finite maximum."
         return Comparison(Test(df=df), name, (Notice("not_converged", message),))
-    scale = largest.restriction.scale(largest.model, name)
+    scale = largest.restriction.scale(largest.model, name) if restriction.by_deviance else Scale()
     test = scaled_test(scale, name, change, df)
     notices = scale.notices + (APPROXIMATE_NOTICE,) * penalised
     if nesting.boundary is None:
@@ -194,5 +194,6 @@ def _kind_of_likelihood(fit: Fitted) -> object:
     if spec.own_likelihood is not None:
         return spec.own_likelihood
     distribution = fit.problem.find(Distribution)
-    discrete = fit.model.classifier if distribution is None else distribution.discrete
-    return "probability" if discrete else "density"
+    if distribution is not None:
+        return distribution.likelihood_kind
+    return "probability" if fit.model.classifier else "density"

@@ -9,11 +9,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from service.engine.base.arrays import FloatArray
 from service.engine.base.deadline import checked
-from service.engine.families.families import POISSON, get_family, tally
+from service.engine.families.families import POISSON, digamma_gap, get_family, tally
 from service.engine.irls.observations import Observations
 from service.engine.irls.solver import solve
 from service.engine.numerics.solution import Control, Solution
@@ -42,8 +41,6 @@ CLEAR_GAIN = 1e-3
 """A rise of the log-likelihood above the rounding of log Γ at `POISSON_THETA`."""
 LOG_SERIES_BELOW = 1e-4
 """log(1 + s) − s cancels half of its digits here, while three terms of its series keep twelve."""
-DIGAMMA_SERIES_FROM = 30
-"""From here on the first omitted term of the asymptotic series is below 10⁻¹⁶."""
 
 
 class ThetaFit(NamedTuple):
@@ -91,8 +88,8 @@ def _best_theta(data: Observations, means: FloatArray, start: float) -> tuple[fl
         direct = np.log((theta + response) / (theta + means)) - shift
         rest = np.where(np.abs(shift) < LOG_SERIES_BELOW, series, direct)
         (at_counts, slope), (at_zero, slope_zero) = (
-            _digamma_gap(counts + theta),
-            _digamma_gap(theta),
+            digamma_gap(counts + theta),
+            digamma_gap(theta),
         )
         score = sizes @ (at_counts - at_zero) + data.weighted(rest).sum()
         bend = sizes @ (slope - slope_zero) + data.weighted(shift**2 / (theta + response)).sum()
@@ -132,16 +129,3 @@ def _better_than_poisson(data: Observations, means: FloatArray) -> float:
 
     best = max(GRID, key=likelihood)
     return best if likelihood(best) > likelihood(POISSON_THETA) + CLEAR_GAIN else math.inf
-
-
-def _digamma_gap(x: FloatArray | float) -> tuple[FloatArray, FloatArray]:
-    """ψ(x) − log x and its derivative, by their series where the difference would cancel."""
-    values = np.atleast_1d(x)
-    u = 1 / values
-    v = u * u
-    gap = -u / 2 - v * (1 / 12 - v * (1 / 120 - v * (1 / 252 - v / 240)))
-    slope = v / 2 + u * v * (1 / 6 - v * (1 / 30 - v * (1 / 42 - v / 30)))
-    small = values < DIGAMMA_SERIES_FROM
-    gap[small] = special.digamma(values[small]) - np.log(values[small])
-    slope[small] = special.zeta(2, values[small]) - u[small]
-    return gap, slope

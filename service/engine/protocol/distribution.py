@@ -131,6 +131,11 @@ class Distribution(Capability):
         """Whether the likelihood is a probability. A density changes with the response's units."""
 
     @property
+    def likelihood_kind(self) -> str:
+        """Likelihoods of different kinds cannot be ranked."""
+        return "probability" if self.discrete else "density"
+
+    @property
     def binomial(self) -> bool:
         """Whether the response is a number of events among independent trials."""
         return False

@@ -415,6 +415,10 @@ class Model(Storable, ABC):
         """`details`, with any intervals in them at this confidence level."""
         return self.details
 
+    def statistics_at(self, level: float) -> dict[str, float]:
+        """`statistics`, with the limits of any that have them at this confidence level."""
+        return self.statistics
+
     def df_of(self, columns: IntArray, absent: IntArray | None = None) -> float:
         """The df of a Wald test of these coefficients, once those `absent` are left out.
 

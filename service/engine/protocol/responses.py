@@ -65,7 +65,7 @@ class FamilyResponse(Capability):
 
     shrinks: bool
     """Whether a penalty pulls the coefficients towards zero."""
-    estimates_theta: bool
+    estimates_shape: bool
     fits_likelihood: bool
     """Whether the estimate maximises the family's own likelihood, or quasi-likelihood."""
     fits_means: bool

@@ -213,7 +213,7 @@ class Restriction(Capability):
         return model.n_parameters
 
     def scale(self, model: Model, test: TestName = "lr") -> Scale:
-        """What divides a `change`."""
+        """What divides a change in deviance."""
         return Scale()
 
     def table_scale(self, model: Model, test: TestName, sequential: bool) -> Scale:

@@ -59,7 +59,7 @@ class Misfit(Statistic):
     @classmethod
     def of(cls, full: Problem) -> "Misfit":
         family = full.find(FamilyResponse)
-        if family is None or family.estimates_theta:
+        if family is None or family.estimates_shape:
             return cls(by_deviance=False, scaled=False)
         return cls(by_deviance=True, scaled=family.observations().family.estimates_dispersion)
 
@@ -107,6 +107,9 @@ def require_nested(full: Fitted, null: Fitted) -> None:
             "other models by cross-validation."
         )
         raise InputError("not_nested", detail, FIELD)
+    if math.isnan(null.model.log_likelihood) and math.isfinite(full.model.log_likelihood):
+        detail = "The test needs the likelihood of 'null_model', which reports none. Use 'compare'."
+        raise InputError("unsupported", detail, FIELD)
 
 
 def nested_test(plan: Plan, full: Fitted, null: Fitted, seed: int, runner: Runner) -> NestedTest:

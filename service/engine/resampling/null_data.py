@@ -39,7 +39,7 @@ class Refits(NamedTuple):
 def check_null_data(plan: Plan, null: Problem) -> None:
     both = plan.problem, null
     families = [one.find(FamilyResponse) for one in both]
-    known = [(one.estimates_theta, one.observations().family) for one in families if one]
+    known = [(one.estimates_shape, one.observations().family) for one in families if one]
     one_family = len(known) < 2 or known[0] == known[1]
     if plan.scheme == "cases" and not (one_family and all(map(is_unpenalised_family, both))):
         detail = "Unless both are GLMs of one family, the test needs the 'scheme' 'parametric'."

@@ -8,6 +8,7 @@ from service.engine.base.errors import Notice, listing
 from service.engine.families.families import DEFAULT_LINKS
 from service.engine.models.glm.data import GlmData
 from service.engine.models.glm.estimators import Estimate
+from service.engine.models.glm.family_spec import TYPICAL_POWER
 from service.engine.models.glm.model import GlmModel
 from service.engine.models.glm.penalty import PENALISED_FAMILIES
 from service.engine.numerics.inflation import log_inflation
@@ -97,12 +98,7 @@ def solution_notices(problem: GlmData, found: Estimate, df_residual: float) -> t
             "suit these data; the family's default link may."
         )
         notices.append(Notice("boundary", message))
-    if found.theta is not None and math.isinf(found.theta):
-        message = (
-            "θ is infinite, because the counts vary no more than Poisson counts. This is the "
-            "Poisson fit; use the family poisson."
-        )
-        notices.append(Notice("boundary", message))
+    notices += shape_notices(found)
     if df_residual <= 0 and spec.distribution().estimates_dispersion:
         message = (
             "There are as many coefficients as rows, so the dispersion and the standard errors "
@@ -110,3 +106,23 @@ def solution_notices(problem: GlmData, found: Estimate, df_residual: float) -> t
         )
         notices.append(Notice("saturated", message))
     return (*notices, *found.notices)
+
+
+def shape_notices(found: Estimate) -> tuple[Notice, ...]:
+    """For an estimate of θ or the power at an end of its range."""
+    if not found.shape_at_end:
+        return ()
+    if found.power is None:
+        message = (
+            "θ is infinite, because the counts vary no more than Poisson counts. This is the "
+            "Poisson fit; use the family poisson."
+        )
+    else:
+        remedy = "the family gamma or inverse_gaussian, or give a 'variance_power' of 2 or more"
+        if found.power.power < TYPICAL_POWER:
+            remedy = "a family of counts, or the gaussian, or give the 'variance_power'"
+        message = (
+            f"The likelihood still rises at the power {found.power.power:g}, where the search "
+            f"ends, so that is no estimate and AIC does not hold. Use {remedy}."
+        )
+    return (Notice("boundary", message),)

@@ -11,7 +11,8 @@ from service.engine.base.caching import cached_property
 from service.engine.base.errors import InputError, Notice, quoted
 from service.engine.base.limits import Limits
 from service.engine.design import Design
-from service.engine.families.families import Family, log_choose
+from service.engine.families.families import Family, Power, log_choose
+from service.engine.families.tweedie import Peak, TweedieLikelihood
 from service.engine.frame.sample import Sample
 from service.engine.irls.observations import Observations
 from service.engine.irls.solver import solve
@@ -73,7 +74,7 @@ class GlmData(Problem):
     def observations(
         self, model: LinkModel | None = None, counts: FloatArray | None = None
     ) -> Observations:
-        """The arrays that `solve` takes. With a `model`, θ is held at its estimate."""
+        """The arrays that `solve` takes. With a `model`, θ or the power is held at its estimate."""
         family = self.spec.distribution() if model is None else model.family
         weights = product(self.weights, self.sample.counted(counts))
         link = self.spec.link_function
@@ -86,6 +87,8 @@ class GlmData(Problem):
         self, family: Family, solution: Solution, frequency: FloatArray | None
     ) -> float:
         """The log-likelihood of a solution for all of this problem's columns."""
+        if self.spec.estimates_power:
+            return self.tweedie_peak(family, solution.deviance, frequency).log_likelihood
         if family.name != "binomial":
             return family.log_likelihood(self.response, solution.deviance, self.weights, frequency)
         trials = self.group_sizes
@@ -99,6 +102,12 @@ class GlmData(Problem):
         log_mean, log_rest = self.spec.link_function.log_tails(eta)
         rows = log_choose(size, events) + events * log_mean + (size - events) * log_rest
         return total(rows, frequency)
+
+    def tweedie_peak(self, family: Family, deviance: float, frequency: FloatArray | None) -> Peak:
+        assert isinstance(family, Power)
+        return TweedieLikelihood(self.response, self.weights, frequency).peak(
+            family.power, deviance
+        )
 
     @cached_property
     def fractional_counts(self) -> bool:

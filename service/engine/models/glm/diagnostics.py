@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from service.engine.base.arrays import FloatArray, IntArray
+from service.engine.base.errors import InputError
 from service.engine.families.families import Binomial, FamilyName
-from service.engine.irls.theta import solve_with_theta
 from service.engine.models.glm.distribution import GlmDistribution
+from service.engine.models.glm.estimators import estimate
 from service.engine.models.glm.min_chi_square import minimised_chi_square
 from service.engine.models.glm.model import LinkModel
 from service.engine.models.glm.penalised import PenalisedProblem
@@ -73,6 +74,8 @@ class GlmNullModel(NullModel):
         squares = NullComparison.of_squares(model.deviance, null, size)
         if not math.isfinite(model.log_likelihood):
             return squares._replace(gain=math.nan)
+        if model.spec.estimates_power:
+            return squares._replace(gain=model.log_likelihood - self._null_with_own_shape())
         if data.family.estimates_dispersion:
             return squares
         own, gain = model.log_likelihood, (null - model.deviance) / 2
@@ -86,15 +89,18 @@ class GlmNullModel(NullModel):
             singly = blockwise(of_trial, data.response, self.glm.linear_predictor(model))
             own = total(singly, data.weights)
         elif model.spec.estimates_theta and not math.isnan(null):
-            gain = own - self._null_with_own_theta(model)
+            gain = own - self._null_with_own_shape()
         return squares._replace(gain=gain, log_probability=own)
 
-    def _null_with_own_theta(self, model: LinkModel) -> float:
+    def _null_with_own_shape(self) -> float:
         glm, n_rows = self.glm, self.glm.sample.n_rows
         matrix = Matrix(n_rows, [ones(n_rows)] if glm.design.intercept else [])
-        found = solve_with_theta(replace(glm.observations(model), matrix=matrix), None, glm.control)
-        family = glm.spec.distribution(found.theta)
-        return glm.log_likelihood(family, found.solution, glm.sample.frequency)
+        try:
+            with np.errstate(all="ignore"):
+                found = estimate(replace(glm, matrix=matrix), None, None)
+        except InputError:
+            return math.nan
+        return glm.log_likelihood(found.family(glm.spec), found.solution, glm.sample.frequency)
 
 
 @NullModel.provider(PenalisedProblem)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from service.engine.families.draws import why_not_drawable
+from service.engine.families.families import Power
 from service.engine.families.tails import LEAST_TWEEDIE_POWER
 from service.engine.models.glm.model import LinkModel
 from service.engine.models.glm.penalised import PenalisedProblem
@@ -38,6 +39,11 @@ class FamilyDistribution(Distribution):
     @property
     def discrete(self) -> bool:
         return self.glm.spec.family in COUNT_FAMILIES
+
+    @property
+    def likelihood_kind(self) -> str:
+        mixed = self.glm.spec.family == "tweedie" and not self.glm.response.all()
+        return "probabilities of zeros, and densities" if mixed else super().likelihood_kind
 
     @property
     def binomial(self) -> bool:
@@ -112,7 +118,8 @@ class FamilyDistribution(Distribution):
 
     def _why_no_tails(self) -> str | None:
         glm = self.glm
-        name, power, weights = glm.spec.family, glm.spec.variance_power or 0, glm.weights
+        name, family, weights = glm.spec.family, glm.spec.distribution(), glm.weights
+        power = family.power if isinstance(family, Power) else 0
         if name.startswith("quasi"):
             return f"the {name} family has only a mean and a variance"
         if name == "tweedie" and not (power in (0, 3) or LEAST_TWEEDIE_POWER <= power <= 2):

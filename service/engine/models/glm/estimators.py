@@ -5,10 +5,14 @@ from typing import NamedTuple
 
 from service.engine.base.arrays import FloatArray
 from service.engine.base.errors import InputError, Notice
+from service.engine.families.families import Family
+from service.engine.families.tweedie import TweedieLikelihood
 from service.engine.irls.bias_reduction import reduce_bias
+from service.engine.irls.power import PowerFit, solve_with_power
 from service.engine.irls.solver import solve
 from service.engine.irls.theta import solve_with_theta
 from service.engine.models.glm.data import GlmData
+from service.engine.models.glm.family_spec import FamilySpec
 from service.engine.models.glm.min_chi_square import (
     check_grouped,
     group_notices,
@@ -25,6 +29,15 @@ class Estimate(NamedTuple):
     notices: tuple[Notice, ...] = ()
     min_chi_square: float | None = None
     """The least value of Berkson's criterion, if that is the estimator."""
+    power: PowerFit | None = None
+    """The Tweedie's, if it was estimated."""
+
+    def family(self, spec: FamilySpec) -> Family:
+        return spec.distribution(self.theta, None if self.power is None else self.power.power)
+
+    @property
+    def shape_at_end(self) -> bool:
+        return self.theta == math.inf or (self.power is not None and self.power.at_end)
 
 
 def check_estimator(problem: GlmData) -> None:
@@ -53,4 +66,9 @@ def estimate(problem: GlmData, counts: FloatArray | None, start: FloatArray | No
         return Estimate(reduce_bias(data, start, problem.control))
     if problem.spec.estimates_theta:
         return Estimate(*solve_with_theta(data, start, problem.control))
+    if problem.spec.estimates_power:
+        frequency = problem.sample.counted(counts)
+        likelihood = TweedieLikelihood(problem.response, problem.weights, frequency)
+        solution, power = solve_with_power(data, likelihood, start, problem.control)
+        return Estimate(solution, power=power)
     return Estimate(solve(data, start, problem.control))

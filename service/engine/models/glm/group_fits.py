@@ -32,7 +32,7 @@ _ROW_FUNCTIONS = frozenset({"", "I", "offset", "log", *MATHEMATICS})
 @GroupFits.provider(GlmProblem)
 def _group_fits(problem: GlmProblem) -> GroupFits | Lack:
     spec, data = problem.spec, problem.observations()
-    plain = problem.estimator == "ml" and not (problem.control.newton or spec.estimates_theta)
+    plain = problem.estimator == "ml" and not (problem.control.newton or spec.estimates_shape)
     regular = data.family.is_concave(data.link) and not reachable_edges(data)
     narrow = 0 < problem.matrix.n_columns <= MOST_COLUMNS
     if plain and regular and narrow and spec.prevalence is None and _learns_nothing(problem):

@@ -12,6 +12,7 @@ from service.engine.families.families import Binomial, Family
 from service.engine.families.links import Link
 from service.engine.families.predictive import family_limits, why_no_limits
 from service.engine.frame.table import Table
+from service.engine.irls.power import PowerFit
 from service.engine.models.glm.family_spec import FamilySpec
 from service.engine.models.glm.response import ResponseCoding
 from service.engine.numerics.aliasing import estimable_rows
@@ -40,8 +41,8 @@ class LinkModel(Model):
 
     @property
     def family(self) -> Family:
-        """With θ at its estimate."""
-        return self.spec.distribution(self.statistics.get("theta"))
+        """With θ or the power at its estimate."""
+        return self.spec.distribution(*map(self.statistics.get, ("theta", "variance_power")))
 
     @property
     def link(self) -> Link:
@@ -184,3 +185,12 @@ class GlmModel(LinkModel, stored_as="GlmModel"):
     @property
     def steps(self) -> tuple[Iteration, ...]:
         return self.trace
+
+    def statistics_at(self, level: float) -> dict[str, float]:
+        found = self.statistics
+        if "variance_power_std_error" not in found:
+            return found
+        low, high = PowerFit(found["variance_power"], found["variance_power_std_error"]).limits(
+            level
+        )
+        return found | {"variance_power_conf_low": low, "variance_power_conf_high": high}

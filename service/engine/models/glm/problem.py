@@ -40,7 +40,7 @@ class GlmProblem(GlmData):
 
     def _model(self, found: Estimate, counts: FloatArray | None) -> GlmModel:
         solution, frequency = found.solution, self.sample.counted(counts)
-        family = self.spec.distribution(found.theta)
+        family = found.family(self.spec)
         n_obs = float(self.sample.n_rows if frequency is None else frequency.sum())
         df_residual = n_obs - solution.rank
         dispersion = 1.0
@@ -58,6 +58,10 @@ class GlmProblem(GlmData):
             statistics["theta"] = found.theta or self.spec.theta or math.inf
         if self.spec.estimates_theta:
             statistics["theta_std_error"] = found.theta_std_error
+        if found.power is not None:
+            statistics["variance_power"], statistics["variance_power_std_error"] = found.power
+            peak = self.tweedie_peak(family, solution.deviance, frequency)
+            statistics["dispersion_ml"] = peak.dispersion
         if self.spec.prevalence is not None:
             statistics["case_control_offset"] = self.coding.case_control_offset
         offset_columns = self.spec.offset_columns(self.sample.table)
@@ -69,13 +73,13 @@ class GlmProblem(GlmData):
             covariance_root=root * math.sqrt(dispersion),
             wald_df=df_residual if family.estimates_dispersion else math.inf,
             n_obs=n_obs,
-            n_parameters=solution.rank + family.estimates_dispersion + self.spec.estimates_theta,
+            n_parameters=solution.rank + family.estimates_dispersion + self.spec.estimates_shape,
             df_residual=df_residual,
             deviance=solution.deviance,
             log_likelihood=self.log_likelihood(family, solution, frequency),
             converged=solution.converged and not solution.infinite,
             separated=bool(solution.infinite),
-            on_boundary=solution.boundary or found.theta == math.inf,
+            on_boundary=solution.boundary or found.shape_at_end,
             iterations=len(solution.trace),
             notices=solution_notices(self, found, df_residual),
             statistics=statistics,
@@ -132,6 +136,8 @@ class GlmProblem(GlmData):
         one = (
             5e-4 + self.matrix.n_rows * (2e-7 + 2e-8 * dense + 2e-10 * dense**2) + 2e-10 * width**3
         )
+        if self.spec.estimates_power:
+            return 0.02 + 10 * one
         return one * (6 if self.spec.estimates_theta or self.estimator == "bias_reduced" else 1)
 
 

@@ -30,7 +30,7 @@ LEAST_ROOM = 1e-4
 class GlmRefits(FastRefit):
     def __init__(self, problem: GlmProblem) -> None:
         self.keeps_design = not problem.design.bases
-        if problem.estimator != "ml" or problem.spec.estimates_theta:
+        if problem.estimator != "ml" or problem.spec.estimates_shape:
             return
         if self.keeps_design and problem.observations().is_linear:
             self.leave_one_out = ByLeverage(problem)

@@ -56,10 +56,10 @@ class GlmFamily(FamilyResponse):
     def __init__(self, rows: GlmRows) -> None:
         glm = rows.glm
         self.glm, self.rebuild, self.shrinks = glm, rows.rebuild, rows.shrinks
-        self.estimates_theta, self.prior_weights = glm.spec.estimates_theta, glm.weights
+        self.estimates_shape, self.prior_weights = glm.spec.estimates_shape, glm.weights
         self.fits_likelihood = glm.estimator == "ml" and not self.shrinks
         self.fits_means = not (
-            self.shrinks or self.estimates_theta or glm.estimator == "min_chi_square"
+            self.shrinks or self.estimates_shape or glm.estimator == "min_chi_square"
         )
 
     def observations(

@@ -7,8 +7,9 @@ import numpy as np
 
 from service.engine.base.arrays import FloatArray
 from service.engine.base.errors import Notice
-from service.engine.families.families import POISSON, NegativeBinomial
+from service.engine.families.families import POISSON, NegativeBinomial, Power
 from service.engine.irls.bias_reduction import JeffreysPenalty, has_penalty
+from service.engine.irls.power import DOWNWARDS, UPWARDS
 from service.engine.models.glm.model import GlmModel, LinkModel
 from service.engine.models.glm.penalised import PenalisedProblem
 from service.engine.models.glm.problem import GlmProblem
@@ -27,6 +28,8 @@ from service.engine.protocol.restriction import (
 
 FREE_THETA = "negative binomial with an estimated θ"
 THETA_TESTS = Choice(("lr",), "only the likelihood compares models that differ in θ")
+FREE_POWER = "Tweedie with an estimated power"
+POWER_TESTS = Choice(("lr",), "only the likelihood compares models that differ in their power")
 
 Restriction.withhold(
     PenalisedProblem,
@@ -40,13 +43,14 @@ class FamilyRestriction(Restriction):
 
     def __init__(self, problem: GlmProblem) -> None:
         self.problem = problem
-        self.by_deviance = not problem.spec.estimates_theta
+        self.by_deviance = not problem.spec.estimates_shape
 
     @property
     def form(self) -> Form:
         problem, spec = self.problem, self.problem.spec
+        free = FREE_POWER if spec.estimates_power else FREE_THETA
         return Form(
-            FREE_THETA if spec.estimates_theta else spec.distribution(),
+            free if spec.estimates_shape else spec.distribution(),
             spec.link_function.name,
             (Predictor(problem.matrix, problem.offset),),
             () if problem.estimator == "ml" else (problem.estimator,),
@@ -58,6 +62,8 @@ class FamilyRestriction(Restriction):
 
     def holds(self, smaller: Form) -> Nesting | None:
         """An estimated θ holds every given one, and the Poisson at its limit."""
+        if self.problem.spec.estimates_power:
+            return self._holds_power(smaller)
         if not self.problem.spec.estimates_theta:
             return super().holds(smaller)
         if not self.form.is_like(smaller._replace(family=FREE_THETA)):
@@ -70,9 +76,27 @@ class FamilyRestriction(Restriction):
         given = isinstance(smaller.family, NegativeBinomial)
         return Nesting(smaller.predictors, THETA_TESTS) if given else None
 
+    def _holds_power(self, smaller: Form) -> Nesting | None:
+        """An estimated power holds every given one in the range of its search."""
+        family = smaller.family
+        if not self.form.is_like(smaller._replace(family=FREE_POWER)):
+            return None
+        if family == FREE_POWER:
+            reason = "deviances at different powers are not comparable"
+            return Nesting(smaller.predictors, Choice(("lr", "wald"), reason))
+        if not isinstance(family, Power) or family.name != "tweedie":
+            return None
+        inside = DOWNWARDS[-1] <= family.power <= UPWARDS[-1]
+        return Nesting(smaller.predictors, POWER_TESTS) if inside else None
+
     def change(self, model: Model, smaller: Model, nesting: Nesting, test: TestName) -> float:
+        problem = self.problem
         if self.by_deviance:
             return smaller.deviance - model.deviance
+        if problem.spec.estimates_power:  # a fit at a given power reports no likelihood
+            assert isinstance(smaller, LinkModel)
+            peak = problem.tweedie_peak(smaller.family, smaller.deviance, problem.sample.frequency)
+            return 2 * (model.log_likelihood - peak.log_likelihood)
         return super().change(model, smaller, nesting, test)
 
     def scale(self, model: Model, test: TestName = "lr") -> Scale:
@@ -89,13 +113,16 @@ class FamilyRestriction(Restriction):
             pearson = model.pearson / model.df_residual if model.df_residual > 0 else math.nan
             notice = _fixed_dispersion(model, "uses Pearson's estimate, as a quasi family would")
             scale = Scale(pearson, model.df_residual, (notice,))
-        if not model.spec.estimates_theta:
+        if not model.spec.estimates_shape:
             return scale
-        message = (
-            "θ is held at the full model's estimate in every row. To estimate it anew in each "
-            "model, use 'compare'."
+        held, code = (
+            ("θ", "fixed_theta") if model.spec.estimates_theta else ("The power", "fixed_power")
         )
-        return scale._replace(notices=(Notice("fixed_theta", message), *scale.notices))
+        message = (
+            f"{held} is held at the full model's estimate in every row. To estimate it anew in "
+            "each model, use 'compare'."
+        )
+        return scale._replace(notices=(Notice(code, message), *scale.notices))
 
     def null_space(self, model: Model) -> FloatArray:
         assert isinstance(model, LinkModel)
@@ -134,7 +161,7 @@ class GlmRestriction(FamilyRestriction):
         return GlmProfile(self.problem, model)
 
     def column_fits(self) -> GlmColumnFits | None:
-        plain = self.problem.estimator == "ml" and not self.problem.spec.estimates_theta
+        plain = self.problem.estimator == "ml" and not self.problem.spec.estimates_shape
         return GlmColumnFits(self.problem) if plain else None
 
     @property

@@ -33,6 +33,10 @@ class GlmSpec(FamilySpec, stored_as="GlmSpec"):
     max_iterations: Annotated[int, Gt(0), Le(1000)] = 100
 
     @property
+    def can_estimate_power(self) -> bool:
+        return True
+
+    @property
     def no_covariance(self) -> Lack:
         return Lack("a penalty biases the estimates towards zero", "model.penalty")
 
