@@ -100,11 +100,10 @@ def test_analyses_hold_the_power_at_its_estimate(name):
     given = MODEL | {"variance_power": fit()["summary"]["variance_power"]}
     options = {"seed": 1, "kinds": ["quantile"]} if name == "residuals" else {}
     key, field = {"anova": ("table", "p_value"), "intervals": ("intervals", "conf_low")}.get(
-        name, ("quantile", None)
+        name, ("residuals", None)
     )
     ours, theirs = (analyse(name, data=DATA, model=one, **options)[key] for one in (MODEL, given))
-    if field is not None:
-        ours, theirs = column(ours, field), column(theirs, field)
+    ours, theirs = (column(one, field) if field else one["quantile"] for one in (ours, theirs))
     np.testing.assert_allclose(ours, theirs, rtol=1e-6)
 
 
