@@ -8,10 +8,10 @@ import numpy as np
 
 from service.engine.base.arrays import FloatArray, IntArray
 from service.engine.base.caching import cached_property
-from service.engine.families.families import Binomial, Family, Power, RowTerms
+from service.engine.families.families import Binomial, Family, NegativeBinomial, Power, RowTerms
 from service.engine.families.links import Link
 from service.engine.numerics import kernel
-from service.engine.numerics.kernel import Kind, Sweep
+from service.engine.numerics.kernel import Kind, Likelihood, Sweep, Variance
 from service.engine.numerics.matrix import BLOCK_CELLS, Matrix
 from service.engine.numerics.weights import total
 
@@ -65,6 +65,21 @@ class Observations:
         size = float(self.response @ self.weighted(self.response)) / variance if variance else 0.0
         return size if math.isfinite(size) else 0.0
 
+    @property
+    def compiled(self) -> Likelihood | None:
+        """The family and link as the kernel knows them, if it is there and does."""
+        family = self.family
+        if not kernel.enabled or self.link.name not in kernel.LINKS:
+            return None
+        link = kernel.LINKS.index(self.link.name)
+        if type(family) is Binomial:
+            return Likelihood(Variance.BINOMIAL, link)
+        if type(family) is Power:
+            return Likelihood(Variance.POWER, link, family.power)
+        if type(family) is NegativeBinomial:
+            return Likelihood(Variance.NEGATIVE_BINOMIAL, link, family.theta)
+        return None
+
     def take(self, rows: IntArray | slice) -> "Observations":
         return Observations(
             self.matrix.take(rows),
@@ -94,7 +109,7 @@ class Observations:
     def constant_deviance(self, mean: float) -> float:
         """The deviance when every row has this mean."""
         low, high = self.means
-        if low < mean < high and _kernel_kind(self, False) is not None:
+        if low < mean < high and self.compiled is not None:
             n_rows = self.matrix.n_rows
             level = np.broadcast_to(self.link.apply(np.array([mean])), n_rows)
             constant = replace(self, matrix=Matrix(n_rows, []), offset=level)
@@ -135,21 +150,11 @@ def sweep(
 
     `observed` asks for the observed information in place of the expected.
     """
-    matrix, kind = data.matrix, _kernel_kind(data, observed)
+    matrix, likelihood = data.matrix, data.compiled
 
     def compiled(span: slice) -> Sweep:
-        assert kind is not None
-        return kernel.sums(
-            kind,
-            matrix.kernel_parts,
-            matrix.n_columns,
-            span,
-            response=data.response,
-            weights=data.weights,
-            offset=data.offset,
-            coefficients=coefficients,
-            information=information,
-        )
+        kind = Kind.OBSERVED if observed else Kind.EXPECTED
+        return _kernel_sweep(data, kind, span, coefficients, information)
 
     def plain(span: slice) -> Sweep:
         if matrix.n_rows <= BLOCK_CELLS // 8 and span.stop - span.start == matrix.n_rows:
@@ -159,22 +164,29 @@ def sweep(
             _added, (_block_sweep(b, coefficients, observed, information) for b in blocks)
         )
 
-    fused = kind is not None and (matrix.has_kernel_products or not information)
+    fused = likelihood is not None and (matrix.has_kernel_products or not information)
     sums = reduce(_added, matrix.map_spans(compiled if fused else plain))
     valid = math.isfinite(sums.deviance) and math.isfinite(sums.gradient.sum())
     return sums if valid else sums._replace(deviance=math.inf)
 
 
-def _kernel_kind(data: Observations, observed: bool) -> Kind | None:
-    family, link = data.family, data.link.name
-    if not kernel.enabled:
-        return None
-    if isinstance(family, Binomial) and link == "logit":
-        return Kind.LOGIT
-    if isinstance(family, Power) and link == "log":
-        gamma = Kind.GAMMA_LOG_OBSERVED if observed else Kind.GAMMA_LOG
-        return {1.0: Kind.POISSON_LOG, 2.0: gamma}.get(family.power)
-    return None
+def _kernel_sweep(
+    data: Observations, kind: Kind, span: slice, coefficients: FloatArray, information: bool
+) -> Sweep:
+    likelihood = data.compiled
+    assert likelihood is not None
+    return kernel.sums(
+        kind,
+        data.matrix.kernel_parts,
+        data.matrix.n_columns,
+        span,
+        likelihood=likelihood,
+        response=data.response,
+        weights=data.weights,
+        offset=data.offset,
+        coefficients=coefficients,
+        information=information,
+    )
 
 
 def _block_sweep(
@@ -201,4 +213,6 @@ def _added(one: Sweep, other: Sweep) -> Sweep:
         one.gradient + other.gradient,
         one.information + other.information,
         min(one.least_weight, other.least_weight),
+        one.theta_score + other.theta_score,
+        one.theta_bend + other.theta_bend,
     )

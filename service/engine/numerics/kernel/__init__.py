@@ -18,6 +18,9 @@ except ImportError:
 else:
     enabled = True
 
+register_bits = 512
+"""The widest vector registers to use, if the processor has them: 128, 256 or 512."""
+
 MAX_PRODUCT_COLUMNS = 96
 """With more numeric columns than this, BLAS makes their cross-products faster."""
 
@@ -25,14 +28,37 @@ Parts = tuple[FloatArray | tuple[CodeArray, int, FloatArray | None], ...]
 
 
 class Kind(IntEnum):
-    """As in passes.h."""
+    """As in job.h, like `Variance` and `LINKS`."""
 
     GIVEN = 0
-    LOGIT = 1
-    POISSON_LOG = 2
-    GAMMA_LOG = 3
-    GAMMA_LOG_OBSERVED = 4
-    PREDICT = 5
+    PREDICT = 1
+    EXPECTED = 2
+    OBSERVED = 3
+    SCORE = 4
+    """The gradient alone."""
+
+
+class Variance(IntEnum):
+    BINOMIAL = 0
+    POWER = 1
+    NEGATIVE_BINOMIAL = 2
+
+
+LINKS = (
+    *("identity", "log", "logit", "probit", "cloglog", "loglog", "cauchit"),
+    *("inverse", "inverse_squared", "sqrt"),
+)
+
+
+class Likelihood(NamedTuple):
+    variance: Variance
+    link: int
+    """Its place in `LINKS`."""
+    parameter: float = 0.0
+    """The variance's power, or θ."""
+
+
+_UNUSED = Likelihood(Variance.POWER, 0)
 
 
 class Sweep(NamedTuple):
@@ -47,6 +73,11 @@ class Sweep(NamedTuple):
     """Empty if it was not asked for."""
     least_weight: float
     """The smallest working weight, before prior and frequency weights."""
+    theta_score: float = 0.0
+    """Σ w [log(1 + s) − s] for s = (y − μ)/(θ + μ): what the means add to a negative binomial's
+    score in θ. Only the kernel gives it."""
+    theta_bend: float = 0.0
+    """Its derivative in θ."""
 
 
 def sums(
@@ -55,6 +86,7 @@ def sums(
     width: int,
     span: slice,
     *,
+    likelihood: Likelihood = _UNUSED,
     response: FloatArray | None = None,
     weights: FloatArray | None = None,
     offset: FloatArray | None = None,
@@ -64,8 +96,10 @@ def sums(
     """A family's sums. For `GIVEN`, the gradient is Xᵀ`response` and the information XᵀWX."""
     size = width if information else 0
     gradient, products = np.zeros(width), np.zeros(size * size)
-    deviance, pearson, least = _native.run(
+    deviance, pearson, least, *theta = _native.run(
         kind,
+        likelihood,
+        register_bits,
         parts,
         span.start,
         span.stop,
@@ -76,13 +110,14 @@ def sums(
         gradient,
         products if information else None,
     )
-    return Sweep(deviance, pearson, gradient, products.reshape(size, size), least)
+    return Sweep(deviance, pearson, gradient, products.reshape(size, size), least, *theta)
 
 
 def predict(parts: Parts, span: slice, coefficients: FloatArray, out: FloatArray) -> None:
     """Write these rows of Xβ into the same rows of `out`."""
     vector = np.ascontiguousarray(coefficients, dtype=np.float64)
-    _native.run(Kind.PREDICT, parts, span.start, span.stop, None, None, None, vector, out, None)
+    rows = parts, span.start, span.stop
+    _native.run(Kind.PREDICT, _UNUSED, register_bits, *rows, None, None, None, vector, out, None)
 
 
 def doubles(values: FloatArray | None) -> FloatArray | None:

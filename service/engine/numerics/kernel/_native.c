@@ -6,14 +6,21 @@
 #include "passes.h"
 
 #if defined(__x86_64__)
-__attribute__((target("avx2,fma"))) static void run_wide(pass *job) { run_pass(job); }
+__attribute__((target("avx2,fma"))) static void run_avx2(pass *job) { run_pass(job); }
 #endif
 static void run_portable(pass *job) { run_pass(job); }
 
-static void run_best(pass *job) {
+/* With the widest registers that the processor has, of at most `bits`. */
+static void run_best(pass *job, int bits) {
+#ifdef HAS_AVX512
+    if (bits >= 512 && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl")) {
+        run_avx512(job);
+        return;
+    }
+#endif
 #if defined(__x86_64__)
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-        run_wide(job);
+    if (bits >= 256 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+        run_avx2(job);
         return;
     }
 #endif
@@ -68,13 +75,20 @@ static int read_parts(views *held, PyObject *parts, pass *job) {
     return 1;
 }
 
+/* Zeros that begin a cache line. */
+static double *aligned_zeros(size_t count) {
+    void *found;
+    return posix_memalign(&found, 64, count * sizeof(double)) ? NULL : memset(found, 0, count * sizeof(double));
+}
+
 static int allocate(pass *job) {
-    int done = (job->scratch = malloc(scratch_rows(job) * STRIDE * sizeof(double))) &&
+    int done = !posix_memalign((void **)&job->scratch, 64, scratch_rows(job) * STRIDE * sizeof(double)) &&
                (job->codes = malloc((job->n_factors + 1) * BLOCK * sizeof(uint32_t)));
+    const ptrdiff_t length = sums_length(job, MOST_LANES);
     for (factor *own = job->factors; done && own < job->factors + job->n_factors; own++) {
-        own->sums = calloc((own->width + 1) * (sums_length(job) + 1), sizeof(double));
+        own->sums = aligned_zeros((own->width + 1) * (length + 1));
         if (!(done = own->sums != NULL)) break;
-        own->effects = own->sums + (own->width + 1) * sums_length(job);
+        own->effects = own->sums + (own->width + 1) * length;
         if (job->coefficients)
             memcpy(own->effects, job->coefficients + own->position, own->width * sizeof(double));
     }
@@ -95,6 +109,7 @@ static int read_arrays(views *held, PyObject *const *arrays, pass *job) {
         return 0;
     if (arrays[4] == Py_None || (job->kind != GIVEN && arrays[3] == Py_None))
         return fail("the coefficients or the output are missing");
+    if (job->kind == SCORE && arrays[5] != Py_None) return fail("the score comes without information");
     job->coefficients = (const double *)coefficients.data;
     job->vector = (double *)vector.data, job->information = (double *)information.data;
     return 1;
@@ -103,15 +118,17 @@ static int read_arrays(views *held, PyObject *const *arrays, pass *job) {
 static PyObject *run(PyObject *module, PyObject *arguments) {
     PyObject *parts, *arrays[6], *result = NULL;
     Py_ssize_t start, stop;
-    int kind;
-    if (!PyArg_ParseTuple(arguments, "iO!nnOOOOOO", &kind, &PyTuple_Type, &parts, &start, &stop, arrays,
-                          arrays + 1, arrays + 2, arrays + 3, arrays + 4, arrays + 5))
+    int kind, bits;
+    likelihood model;
+    if (!PyArg_ParseTuple(arguments, "i(iid)iO!nnOOOOOO", &kind, &model.variance, &model.link, &model.parameter,
+                          &bits, &PyTuple_Type, &parts, &start, &stop, arrays, arrays + 1, arrays + 2,
+                          arrays + 3, arrays + 4, arrays + 5))
         return NULL;
-    if (kind < GIVEN || kind > PREDICT || start < 0) return fail("no such pass"), NULL;
+    if (kind < GIVEN || kind > SCORE || start < 0) return fail("no such pass"), NULL;
 
     Py_ssize_t room = PyTuple_Size(parts) + 1;
     views held = {calloc(2 * room + 6, sizeof(Py_buffer)), 0};
-    pass job = {.kind = kind, .start = start, .stop = stop, .least_weight = __builtin_inf()};
+    pass job = {.kind = kind, .model = model, .start = start, .stop = stop, .least_weight = __builtin_inf()};
     job.numbers = calloc(room, sizeof(number));
     job.factors = calloc(room, sizeof(factor));
     job.columns = calloc(room, sizeof(double *));
@@ -120,9 +137,9 @@ static PyObject *run(PyObject *module, PyObject *arguments) {
     } else if (read_parts(&held, parts, &job) && read_arrays(&held, arrays, &job) && allocate(&job)) {
         /* Taking the GIL back can cost more than a short pass does. */
         PyThreadState *state = (stop - start) * room > 20000 ? PyEval_SaveThread() : NULL;
-        run_best(&job);
+        run_best(&job, bits);
         if (state) PyEval_RestoreThread(state);
-        result = Py_BuildValue("ddd", job.deviance, job.pearson, job.least_weight);
+        result = Py_BuildValue("ddddd", job.deviance, job.pearson, job.least_weight, job.theta_score, job.theta_bend);
     }
     for (Py_ssize_t index = 0; index < held.count; index++) PyBuffer_Release(held.items + index);
     for (ptrdiff_t f = 0; f < job.n_factors; f++) free(job.factors[f].sums);

@@ -2,6 +2,8 @@ from service.engine.base.arrays import CodeArray, FloatArray
 
 def run(
     kind: int,
+    likelihood: tuple[int, int, float],
+    bits: int,
     parts: tuple[FloatArray | tuple[CodeArray, int, FloatArray | None], ...],
     start: int,
     stop: int,
@@ -12,4 +14,4 @@ def run(
     vector: FloatArray,
     information: FloatArray | None,
     /,
-) -> tuple[float, float, float]: ...
+) -> tuple[float, float, float, float, float]: ...

@@ -2,48 +2,11 @@
 #ifndef GLM_PASSES_H
 #define GLM_PASSES_H
 
-#include <stddef.h>
 #include <string.h>
 
-#include "vectors.h"
+#include "families.h"
 
-#define BLOCK 256
-#define STRIDE (BLOCK + 8) /* scratch rows that are no power of two apart share no cache set */
-
-enum kind { GIVEN, LOGIT, POISSON_LOG, GAMMA_LOG, GAMMA_LOG_OBSERVED, PREDICT };
-
-/* Doubles `step` bytes apart, where a step of 0 repeats one value. `data` may be NULL: absent. */
-typedef struct { const char *data; ptrdiff_t step; } series;
-typedef struct { series values; ptrdiff_t position; } number;
-typedef struct {
-    const char *codes;
-    ptrdiff_t step, position, width;
-    series values;
-    double *sums;    /* for each level: its products with each number, with itself, with the score */
-    double *effects; /* its coefficients, and a 0 for the rows with no column */
-} factor;
-
-typedef struct {
-    enum kind kind;
-    ptrdiff_t start, stop, width, n_numbers, n_factors;
-    number *numbers;
-    factor *factors;
-    series response, weights, offset; /* for GIVEN, `response` is the vector to multiply by */
-    const double *coefficients;
-    double *vector;      /* out: the gradient, or for PREDICT the linear predictor */
-    double *information; /* out, if not NULL: width x width, zero on entry */
-    double deviance, pearson, least_weight;
-    double *scratch;
-    const double **columns;
-    uint32_t *codes;
-} pass;
-
-/* The length of a level's `sums`, in whole vectors. */
-INLINE ptrdiff_t sums_length(const pass *job) { return (job->n_numbers + 2 + LANES - 1) / LANES * LANES; }
-
-static ptrdiff_t scratch_rows(const pass *job) {
-    return 5 + 2 * job->n_numbers + job->n_factors + (job->n_factors ? sums_length(job) : 0);
-}
+#define TILED_NUMBERS 12 /* from here on there are about as many tiles of products as columns */
 
 /* A block of a series as contiguous doubles, padded to whole vectors. */
 INLINE const double *load(series from, ptrdiff_t row, ptrdiff_t count, double absent, double *spare) {
@@ -78,50 +41,57 @@ INLINE void add_numbers(const pass *job, ptrdiff_t padded, double *eta) {
     }
 }
 
-typedef struct { vec deviance, score, weight, pearson, expected; } terms;
-
-INLINE terms logit_terms(vec y, vec eta) {
-    vec size = PICK(eta < 0.0, -eta, eta), odds = vec_exp(-size), sum = 1.0 + odds;
-    vec large = 1.0 / sum, small = odds * large, rest = 1.0 - y;
-    vec score = y * PICK(eta < 0.0, large, small) - rest * PICK(eta < 0.0, small, large);
-    vec loss = vec_log(sum) + (odds - (sum - 1.0)) * large + size * PICK(eta < 0.0, y, rest);
-    if (any_lane((mask)(y * rest != 0.0))) {
-        vec rounding = -y - (rest - 1.0);
-        loss += y * vec_log(at_least(y, 1e-300)) + rest * vec_log(at_least(rest, 1e-300)) + rounding;
-    }
-    vec variance = small * large, weight = at_least(variance, 1e-20);
-    return (terms){2.0 * at_least(loss, 0), score, weight, score * score / variance, weight};
+INLINE int has_proportions(const double *y, ptrdiff_t padded) {
+    vec sum = ZERO;
+    for (ptrdiff_t i = 0; i < padded; i += LANES) sum += vec_abs(AT(y + i) * (1.0 - AT(y + i)));
+    return lane_sum(sum) != 0;
 }
 
-INLINE terms poisson_terms(vec y, vec eta) {
-    vec mean = vec_exp(eta), ratio = y / mean, score = y - mean;
-    vec half = mean * (ratio * vec_log(at_least(ratio, 1e-300)) - (ratio - 1.0));
-    return (terms){2.0 * at_least(half, 0), score, mean, score * (ratio - 1.0), mean};
+/* Ask the memory for a cache line, a block ahead of `row`. Spread among the arithmetic, these
+   requests cost no time, and one past the end of an array does no harm. */
+INLINE void fetch(series from, ptrdiff_t row) {
+    __builtin_prefetch((const void *)((uintptr_t)from.data + (row + BLOCK) * from.step), 0, 2);
 }
 
-INLINE terms gamma_terms(vec y, vec eta, int observed) {
-    vec ratio = y * vec_exp(-eta), score = ratio - 1.0;
-    vec half = score - PICK(ratio > 1e-300, vec_log(ratio), ALL(-__builtin_inf()));
-    half = PICK(eta > 690.0, ALL(__builtin_inf()), half);
-    return (terms){2.0 * at_least(half, 0), score, observed ? ratio : ALL(1.0), score * score, ALL(1.0)};
+/* The numbers are left to `add_products` if it will run, since it takes the longest. */
+INLINE void fetch_ahead(const pass *job, ptrdiff_t row) {
+    const int in_products = job->information && job->n_numbers >= TILED_NUMBERS;
+    for (ptrdiff_t j = 0; j < job->n_numbers && !in_products; j++) fetch(job->numbers[j].values, row);
+    if (job->response.data) fetch(job->response, row);
+    if (job->weights.data) fetch(job->weights, row);
+    for (const factor *own = job->factors; own < job->factors + job->n_factors; own++)
+        fetch((series){own->codes, own->step}, row);
 }
 
-INLINE void row_terms(pass *job, enum kind kind, ptrdiff_t padded, const double *y, const double *eta,
+INLINE void row_terms(pass *job, ptrdiff_t row, ptrdiff_t padded, const double *y, const double *eta,
                       const double *prior, double *score, double *weight) {
-    vec deviance = ALL(0.0), pearson = ALL(0.0), least = ALL(job->least_weight);
-    for (ptrdiff_t i = 0; i < padded; i += LANES) {
-        terms row = kind == LOGIT         ? logit_terms(AT(y + i), AT(eta + i))
-                    : kind == POISSON_LOG ? poisson_terms(AT(y + i), AT(eta + i))
-                                          : gamma_terms(AT(y + i), AT(eta + i), kind != GAMMA_LOG);
-        vec w = AT(prior + i);
-        deviance += w * row.deviance;
-        pearson += w * row.pearson;
-        least = PICK(row.expected < least, row.expected, least);
-        AT(score + i) = w * row.score;
-        AT(weight + i) = w * row.weight;
+    const likelihood model = job->model;
+    if (job->kind == SCORE) {
+        for (ptrdiff_t i = 0; i < padded; i += LANES) {
+            if (i % 8 == 0) fetch_ahead(job, row + i);
+            AT(score + i) = AT(prior + i) * terms_at(model, AT(y + i), AT(eta + i), 0).score;
+        }
+        return;
     }
-    job->deviance += lane_sum(deviance);
+    const int proportions = model.variance == BINOMIAL && has_proportions(y, padded);
+    const int observed = job->kind == OBSERVED;
+    vec half = ZERO, pearson = ZERO, theta_score = ZERO, theta_bend = ZERO, least = ALL(job->least_weight);
+    for (ptrdiff_t i = 0; i < padded; i += LANES) {
+        if (i % 8 == 0) fetch_ahead(job, row + i);
+        terms own = terms_at(model, AT(y + i), AT(eta + i), proportions);
+        vec w = AT(prior + i);
+        half += w * at_least(own.half, 0);
+        pearson += PICK(w == 0.0, ZERO, w * own.pearson); /* it may overflow in a valid row */
+        theta_score += w * own.theta_score;
+        theta_bend += w * own.theta_bend;
+        least = PICK(own.expected < least, own.expected, least);
+        AT(score + i) = w * own.score;
+        AT(weight + i) = w * (observed ? own.observed : own.expected);
+    }
+    job->deviance += 2 * lane_sum(half);
     job->pearson += lane_sum(pearson);
+    job->theta_score += lane_sum(theta_score);
+    job->theta_bend += lane_sum(theta_bend);
     for (int k = 0; k < LANES; k++)
         if (least[k] < job->least_weight) job->least_weight = least[k];
 }
@@ -139,9 +109,23 @@ INLINE void add_gradient(const pass *job, ptrdiff_t padded, const double *score)
     }
 }
 
+/* Each column is also copied to where no vector straddles two lines of the cache. */
+INLINE void weigh_numbers(pass *job, ptrdiff_t padded, const double *weight, double *weighted, double *copies) {
+    for (ptrdiff_t j = 0; j < job->n_numbers; j++) {
+        const double *column = job->columns[j];
+        for (ptrdiff_t i = 0; i < padded; i += LANES) {
+            vec x = AT(column + i);
+            AT(weighted + j * STRIDE + i) = AT(weight + i) * x;
+            AT(copies + j * STRIDE + i) = x;
+        }
+        job->columns[j] = copies + j * STRIDE;
+    }
+}
+
 /* The lower triangle of the numbers' products, in tiles of 3 x 4 that stay in registers. */
-INLINE void add_products(const pass *job, ptrdiff_t padded, const double *weighted) {
+INLINE void add_products(const pass *job, ptrdiff_t first_row, ptrdiff_t padded, const double *weighted) {
     const ptrdiff_t last = job->n_numbers - 1;
+    ptrdiff_t fetched = 0;
     for (ptrdiff_t j = 0; j <= last; j += 3) {
         const double *left[3];
         for (int a = 0; a < 3; a++) left[a] = weighted + (j + a < last ? j + a : last) * STRIDE;
@@ -149,7 +133,9 @@ INLINE void add_products(const pass *job, ptrdiff_t padded, const double *weight
             const double *right[4];
             vec sums[3][4] = {{{0}}};
             for (int b = 0; b < 4; b++) right[b] = job->columns[k + b < last ? k + b : last];
+            const series ahead = job->numbers[fetched < last ? fetched++ : last].values;
             for (ptrdiff_t i = 0; i < padded; i += LANES) {
+                fetch(ahead, first_row + i);
                 vec l0 = AT(left[0] + i), l1 = AT(left[1] + i), l2 = AT(left[2] + i);
                 for (int b = 0; b < 4; b++) {
                     vec r = AT(right[b] + i);
@@ -170,54 +156,70 @@ INLINE void add_products(const pass *job, ptrdiff_t padded, const double *weight
     }
 }
 
-/* A factor's products are sums by level. Level `width` collects the rows with no column. */
-INLINE void add_levels(const pass *job, ptrdiff_t f, ptrdiff_t count, const double *score,
-                       const double *by_row) {
-    const ptrdiff_t m = job->n_numbers, length = sums_length(job);
+/* A factor's products are sums by level. Level `width` collects the rows with no column.
+   `by_row` holds, for each row, what its level's sums from the `first` on gain. */
+INLINE void add_levels(const pass *job, ptrdiff_t f, ptrdiff_t count, ptrdiff_t first, const double *by_row) {
+    const ptrdiff_t m = job->n_numbers, length = sums_length(job, LANES);
     const uint32_t *codes = job->codes + f * BLOCK;
     const double *values = job->columns[m + f];
-    double *all = job->factors[f].sums;
-    if (!job->information) {
-        for (ptrdiff_t i = 0; i < count; i++) all[codes[i] * length + m + 1] += values[i] * score[i];
-    } else if (!job->factors[f].values.data) {
-        for (ptrdiff_t i = 0; i < count; i++) {
-            double *sums = all + codes[i] * length;
-            for (ptrdiff_t j = 0; j < length; j += LANES) AT(sums + j) += AT(by_row + i * length + j);
-        }
-    } else {
-        for (ptrdiff_t i = 0; i < count; i++) {
-            double *sums = all + codes[i] * length, value = values[i];
-            for (ptrdiff_t j = 0; j < m + 2; j++)
-                sums[j] += (j == m ? value * value : value) * by_row[i * length + j];
-        }
+    double *sums = job->factors[f].sums + first;
+    if (!values) {
+        for (ptrdiff_t i = 0; i < count; i++) AT(sums + codes[i] * length) += AT(by_row + i * LANES);
+        return;
     }
+    vec place;
+    for (int k = 0; k < LANES; k++) place[k] = first + k;
+    for (ptrdiff_t i = 0; i < count; i++) {
+        vec scale = PICK(place == (double)m, ALL(values[i] * values[i]), ALL(values[i]));
+        AT(sums + codes[i] * length) += scale * AT(by_row + i * LANES);
+    }
+}
+
+INLINE void add_level_scores(const pass *job, ptrdiff_t f, ptrdiff_t count, const double *score) {
+    const uint32_t *codes = job->codes + f * BLOCK;
+    const double *values = job->columns[job->n_numbers + f];
+    double *sums = job->factors[f].sums;
+    for (ptrdiff_t i = 0; i < count; i++) sums[codes[i]] += values ? values[i] * score[i] : score[i];
 }
 
 /* Two factors' products are a cross-tabulation. */
 INLINE void add_crossed(const pass *job, ptrdiff_t f, ptrdiff_t g, ptrdiff_t count, const double *weight) {
     const uint32_t *rows = job->codes + f * BLOCK, *columns = job->codes + g * BLOCK;
-    const uint32_t height = job->factors[f].width, breadth = job->factors[g].width;
+    const uint32_t height = job->factors[f].width, breadth = job->factors[g].width, p = job->width;
     const double *first = job->columns[job->n_numbers + f], *second = job->columns[job->n_numbers + g];
-    const ptrdiff_t p = job->width;
     double *corner = job->information + job->factors[f].position * p + job->factors[g].position;
-    for (ptrdiff_t i = 0; i < count && height && breadth; i++) {
-        /* A row outside the table adds 0 to its corner, which is quicker than a branch. */
-        ptrdiff_t inside = (rows[i] < height) & (columns[i] < breadth);
-        corner[inside * (rows[i] * p + columns[i])] += inside * weight[i] * first[i] * second[i];
-    }
+    /* A row outside the table goes to a cell on the diagonal, which `finish` overwrites. That is
+       quicker than a branch. */
+    const ptrdiff_t outside = job->factors[f].position - job->factors[g].position;
+    ptrdiff_t cells[BLOCK];
+    if (!height || !breadth) return;
+    for (ptrdiff_t i = 0; i < count; i++)
+        cells[i] = (rows[i] < height) & (columns[i] < breadth) ? (ptrdiff_t)rows[i] * p + columns[i] : outside;
+    for (ptrdiff_t i = 0; i < count; i++)
+        corner[cells[i]] += weight[i] * (first ? first[i] : 1) * (second ? second[i] : 1);
 }
 
-INLINE void add_factors(const pass *job, ptrdiff_t count, const double *score, const double *weight,
-                        const double *weighted, double *by_row) {
-    const ptrdiff_t m = job->n_numbers, length = sums_length(job);
-    for (ptrdiff_t j = 0; j < m + 2 && job->n_factors && job->information; j++) {
-        const double *from = j < m ? weighted + j * STRIDE : j == m ? weight : score;
-        for (ptrdiff_t i = 0; i < count; i++) by_row[i * length + j] = from[i];
+INLINE void transpose(const double *const *from, ptrdiff_t padded, double *restrict by_row) {
+    for (ptrdiff_t i = 0; i < padded; i++)
+        for (int k = 0; k < LANES; k++) by_row[i * LANES + k] = from[k][i];
+}
+
+INLINE void add_factors(const pass *job, ptrdiff_t count, ptrdiff_t padded, const double *score,
+                        const double *weight, const double *weighted, double *by_row) {
+    const ptrdiff_t m = job->n_numbers;
+    if (!job->information) {
+        for (ptrdiff_t f = 0; f < job->n_factors; f++) add_level_scores(job, f, count, score);
+        return;
     }
-    for (ptrdiff_t f = 0; f < job->n_factors; f++) {
-        add_levels(job, f, count, score, by_row);
-        for (ptrdiff_t g = 0; g < f && job->information; g++) add_crossed(job, f, g, count, weight);
+    for (ptrdiff_t first = 0; first < m + 2 && job->n_factors; first += LANES) {
+        const double *from[LANES];
+        for (ptrdiff_t j = first; j < first + LANES; j++)
+            from[j - first] = j < m ? weighted + j * STRIDE : j == m ? weight : score;
+        transpose(from, padded, by_row);
+        for (ptrdiff_t f = 0; f < job->n_factors; f++) add_levels(job, f, count, first, by_row);
     }
+    for (ptrdiff_t f = 0; f < job->n_factors; f++)
+        for (ptrdiff_t g = 0; g < f; g++) add_crossed(job, f, g, count, weight);
 }
 
 /* Move the factors' sums to their places, and mirror the lower triangle. */
@@ -226,9 +228,9 @@ static void finish(const pass *job) {
     double *out = job->information;
     for (const factor *own = job->factors; own < job->factors + job->n_factors; own++)
         for (ptrdiff_t level = 0; level < own->width; level++) {
-            const double *sums = own->sums + level * sums_length(job);
+            const double *sums = own->sums + level * sums_length(job, LANES);
             ptrdiff_t at = own->position + level;
-            job->vector[at] = sums[m + 1];
+            job->vector[at] = sums[out ? m + 1 : 0];
             if (!out) continue;
             out[at * p + at] = sums[m];
             for (ptrdiff_t j = 0; j < m; j++) {
@@ -246,14 +248,13 @@ INLINE void load_block(pass *job, ptrdiff_t row, ptrdiff_t count, double *spare)
         job->columns[j] = load(job->numbers[j].values, row, count, 1, spare + j * STRIDE);
     for (ptrdiff_t f = 0; f < job->n_factors; f++) {
         const factor *own = job->factors + f;
-        job->columns[m + f] = load(own->values, row, count, 1, spare + (m + f) * STRIDE);
-        uint32_t *codes = job->codes + f * BLOCK, none = own->width;
+        job->columns[m + f] = own->values.data ? load(own->values, row, count, 1, spare + (m + f) * STRIDE) : NULL;
+        uint32_t *restrict codes = job->codes + f * BLOCK, none = own->width;
         const char *from = own->codes + row * own->step;
         const ptrdiff_t step = own->step;
-        for (ptrdiff_t i = 0; i < count; i++) {
-            uint32_t code = *(const uint32_t *)(from + i * step);
-            codes[i] = code < none ? code : none;
-        }
+        if (step == sizeof(uint32_t)) memcpy(codes, from, count * step);
+        else for (ptrdiff_t i = 0; i < count; i++) codes[i] = *(const uint32_t *)(from + i * step);
+        for (ptrdiff_t i = 0; i < count; i++) codes[i] = codes[i] < none ? codes[i] : none;
     }
 }
 
@@ -264,7 +265,7 @@ INLINE void linear_predictor(pass *job, ptrdiff_t row, ptrdiff_t count, ptrdiff_
     for (ptrdiff_t f = 0; f < job->n_factors; f++) {
         const double *values = job->columns[job->n_numbers + f], *effects = job->factors[f].effects;
         const uint32_t *codes = job->codes + f * BLOCK;
-        for (ptrdiff_t i = 0; i < count; i++) eta[i] += values[i] * effects[codes[i]];
+        for (ptrdiff_t i = 0; i < count; i++) eta[i] += (values ? values[i] : 1) * effects[codes[i]];
     }
     for (ptrdiff_t i = count; i < padded; i++) eta[i] = eta[0];
 }
@@ -274,7 +275,6 @@ INLINE void run_pass(pass *job) {
     double *spare_y = weight + STRIDE, *spare_prior = spare_y + STRIDE;
     double *weighted = spare_prior + STRIDE, *spare = weighted + job->n_numbers * STRIDE;
     double *by_row = spare + (job->n_numbers + job->n_factors) * STRIDE;
-    if (job->n_factors) memset(by_row, 0, sums_length(job) * BLOCK * sizeof(double));
     for (ptrdiff_t row = job->start; row < job->stop; row += BLOCK) {
         ptrdiff_t count = job->stop - row < BLOCK ? job->stop - row : BLOCK;
         ptrdiff_t padded = (count + LANES - 1) / LANES * LANES;
@@ -291,23 +291,15 @@ INLINE void run_pass(pass *job) {
             memcpy(score, y, count * sizeof(double));
             memcpy(weight, prior, padded * sizeof(double));
             for (ptrdiff_t i = count; i < padded; i++) score[i] = 0;
-        } else if (job->kind == LOGIT) {
-            row_terms(job, LOGIT, padded, y, eta, prior, score, weight);
-        } else if (job->kind == POISSON_LOG) {
-            row_terms(job, POISSON_LOG, padded, y, eta, prior, score, weight);
         } else {
-            row_terms(job, job->kind, padded, y, eta, prior, score, weight);
+            row_terms(job, row, padded, y, eta, prior, score, weight);
         }
         add_gradient(job, padded, score);
         if (job->information) {
-            for (ptrdiff_t j = 0; j < job->n_numbers; j++) {
-                const double *column = job->columns[j];
-                for (ptrdiff_t i = 0; i < padded; i += LANES)
-                    AT(weighted + j * STRIDE + i) = AT(weight + i) * AT(column + i);
-            }
-            add_products(job, padded, weighted);
+            weigh_numbers(job, padded, weight, weighted, spare);
+            add_products(job, row, padded, weighted);
         }
-        add_factors(job, count, score, weight, weighted, by_row);
+        add_factors(job, count, padded, score, weight, weighted, by_row);
     }
     if (job->kind != PREDICT) finish(job);
 }

@@ -1,0 +1,11 @@
+/* The same pass, eight doubles at a time. */
+#include "job.h"
+
+#ifdef HAS_AVX512
+#include <string.h>
+#pragma GCC target("avx512f,avx512dq,avx512vl,fma")
+#define LANES 8
+#include "passes.h"
+
+void run_avx512(pass *job) { run_pass(job); }
+#endif

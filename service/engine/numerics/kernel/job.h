@@ -1,0 +1,60 @@
+/* What a pass over a run of rows is given, and what it gives back. */
+#ifndef GLM_JOB_H
+#define GLM_JOB_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+#define BLOCK 256
+#define MOST_LANES 8
+#define STRIDE (BLOCK + MOST_LANES) /* scratch rows that are no power of two apart share no cache set */
+
+/* These three are as in __init__.py. */
+enum kind { GIVEN, PREDICT, EXPECTED, OBSERVED, SCORE };
+enum variance { BINOMIAL, POWER, NEGATIVE_BINOMIAL };
+enum link { IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG, LOGLOG, CAUCHIT, INVERSE, INVERSE_SQUARED, SQRT };
+
+typedef struct { int variance, link; double parameter; /* the power, or theta */ } likelihood;
+
+/* Doubles `step` bytes apart, where a step of 0 repeats one value. `data` may be NULL: absent. */
+typedef struct { const char *data; ptrdiff_t step; } series;
+typedef struct { series values; ptrdiff_t position; } number;
+typedef struct {
+    const char *codes;
+    ptrdiff_t step, position, width;
+    series values;
+    double *sums;    /* for each level: its products with each number, with itself, with the score */
+    double *effects; /* its coefficients, and a 0 for the rows with no column */
+} factor;
+
+typedef struct {
+    enum kind kind;
+    likelihood model;
+    ptrdiff_t start, stop, width, n_numbers, n_factors;
+    number *numbers;
+    factor *factors;
+    series response, weights, offset; /* for GIVEN, `response` is the vector to multiply by */
+    const double *coefficients;
+    double *vector;      /* out: the gradient, or for PREDICT the linear predictor */
+    double *information; /* out, if not NULL: width x width, zero on entry */
+    double deviance, pearson, least_weight, theta_score, theta_bend;
+    double *scratch;
+    const double **columns;
+    uint32_t *codes;
+} pass;
+
+/* The length of a level's `sums`, in whole vectors. */
+static inline ptrdiff_t sums_length(const pass *job, int lanes) {
+    return job->information ? (job->n_numbers + 2 + lanes - 1) / lanes * lanes : 1;
+}
+
+static inline ptrdiff_t scratch_rows(const pass *job) {
+    return 5 + 2 * job->n_numbers + job->n_factors + (job->n_factors ? MOST_LANES : 0);
+}
+
+#if defined(__x86_64__) && !defined(__clang__)
+#define HAS_AVX512
+__attribute__((visibility("hidden"))) void run_avx512(pass *job);
+#endif
+
+#endif
