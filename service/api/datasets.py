@@ -1,5 +1,6 @@
 """Stored datasets."""
 
+from functools import partial
 from typing import Annotated, Any
 
 from pydantic import Field
@@ -8,14 +9,15 @@ from typing_extensions import TypedDict
 
 from service.analyses.core.examples import CHALLENGER
 from service.analyses.core.requests import Options
-from service.analyses.core.results import Caveat, caveats
+from service.analyses.core.results import Caveat
 from service.api.exchange import Exchange, NamedPageQuery
 from service.api.responses import json_response
 from service.api.results import JSON, TABLE_MEDIA_TYPES, table_response
 from service.api.routing import Router
 from service.api.uploads import UPLOADS, file_and_options, merged_options
-from service.data import Dataset, FileOptions, read_file
-from service.data.dataset import Cell, ColumnDescription
+from service.data import FileOptions, read_file
+from service.data.dataset import WRITTEN_CELL_BYTES, Cell, ColumnDescription
+from service.store.entries import Entry
 from service.store.names import Description, Name
 
 router = Router("Datasets")
@@ -56,6 +58,15 @@ class UploadOptions(FileOptions):
     """Your own words about it."""
 
 
+class CombineRequest(Options):
+    dataset_ids: Annotated[list[str], Field(min_length=1, max_length=10_000)]
+    """Their rows follow each other in this order."""
+    name: Name | None = None
+    """To find it by in the list."""
+    description: Description | None = None
+    """Your own words about it."""
+
+
 class RowsQuery(Options):
     limit: Annotated[int, Field(ge=1, lt=2**31)] | None = None
     """The most rows to return. By default 10,000 as JSON, and all in any other format."""
@@ -91,15 +102,9 @@ _EXAMPLE = StoredDataset(
 )
 
 
-def _description(dataset: Dataset) -> dict[str, Any]:
-    warnings: list[Caveat] = caveats((*dataset.notices, *dataset.doubts()))
-    return {
-        "n_rows": dataset.n_rows,
-        "n_columns": len(dataset.names),
-        "columns": dataset.describe(),
-        "read_as": dict(dataset.read_as),
-        "warnings": warnings,
-    }
+def _created(exchange: Exchange, entry: Entry) -> Response:
+    location = {"Location": exchange.url(f"/v1/datasets/{entry.id}")}
+    return json_response(entry.view(), 201, location)
 
 
 @router.post(
@@ -129,12 +134,35 @@ async def create_dataset(exchange: Exchange) -> Response:
             **options.model_dump(exclude={"name", "description"}, exclude_unset=True)
         )
         dataset = read_file(content, reading, exchange.limits)
-        about = {"description": options.description, **_description(dataset)}
-        entry = exchange.library.datasets.add(dataset, about, options.name)
-        location = {"Location": exchange.url(f"/v1/datasets/{entry.id}")}
-        return json_response(entry.view(), 201, location)
+        about = {"description": options.description}
+        return _created(exchange, exchange.library.datasets.add(dataset, about, options.name))
 
     return await exchange.transfer(read_and_store)
+
+
+@router.post(
+    "/v1/datasets/combine",
+    "combine_datasets",
+    "Combine datasets",
+    status=201,
+    body=CombineRequest,
+    example={"dataset_ids": [_ENTRY_EXAMPLE["id"], "c3f0a8d15e7b4692b1d6f4a09e2c7358"]},
+    result=StoredDataset,
+    result_example=_EXAMPLE,
+    response_headers={"Location": "The dataset's address."},
+)
+async def combine_datasets(exchange: Exchange) -> Response:
+    """A dataset of all their rows, which copies none. They must have the same columns, of the same
+    types. It stays whole when they are deleted."""
+    exchange.accepted(JSON)
+    body = await exchange.body()
+
+    def combine() -> Response:
+        request, datasets = exchange.parse(CombineRequest, body), exchange.library.datasets
+        about = {"description": request.description}
+        return _created(exchange, datasets.combine(request.dataset_ids, about, request.name))
+
+    return await exchange.transfer(combine)
 
 
 @router.get(
@@ -185,8 +213,10 @@ async def get_dataset_rows(exchange: Exchange) -> Response:
     def read() -> Response:
         dataset = exchange.library.dataset(exchange.path("id"))
         limit = page.limit or (_JSON_PAGE if media_type == JSON else dataset.n_rows)
-        size = dataset.written_bytes(page.offset, limit)
-        exchange.limits.require_memory(size, "A page of so many rows (see 'limit')")
+        what = "A page of so many rows (see 'limit')"
+        require = partial(exchange.limits.require_memory, what=what)
+        require(WRITTEN_CELL_BYTES * min(limit, dataset.n_rows - page.offset) * len(dataset.names))
+        require(dataset.written_bytes(page.offset, limit))  # which reads the text
         if media_type != JSON:
             return table_response(dataset.arrays(page.offset, limit), media_type)
         data = dataset.rows(page.offset, limit)

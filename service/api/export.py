@@ -16,7 +16,7 @@ from service.api.routing import Router
 from service.api.uploads import file_and_options
 from service.engine.base.errors import InputError
 from service.export.bundle import Bundle, read_bundle, write_bundle
-from service.store.forms import FORMAT
+from service.store.forms import FORMAT, whole_form
 from service.store.names import Description, Name
 
 router = Router("Models")
@@ -79,10 +79,11 @@ async def export_model(exchange: Exchange) -> Response:
         model_id, models = exchange.model_id(), exchange.library.models
         saved = exchange.library.model(model_id)
         if query.format == "bundle":
-            roles = ["model", "result", *["data"] * (saved.has_data and query.keep_data)]
-            if "data" in roles:  # as stored, in base64, and in the answer
-                exchange.limits.require_memory(5 * saved.dataset().nbytes, "The bundle")
-            parts = {role: models.read(model_id, role) for role in roles}
+            parts = {role: models.read(model_id, role) for role in ("model", "result")}
+            if saved.has_data and query.keep_data:
+                dataset = saved.dataset()  # is held as stored, in base64, and in the answer
+                exchange.limits.require_memory(5 * dataset.nbytes, "The bundle")
+                parts["data"] = whole_form(dataset)
             content = write_bundle(parts, models.get(model_id).view()["description"])
         else:
             content = _scorer(saved, query)

@@ -17,10 +17,19 @@ from service.engine.base.deadline import checked
 from service.engine.base.errors import InputError, Notice, unknown_column
 from service.engine.base.limits import Limits
 from service.engine.frame.dates import DateOrder
-from service.engine.frame.table import Column, ColumnType, DeclaredType, Needs, Numeric, Table
+from service.engine.frame.table import (
+    Categorical,
+    Column,
+    ColumnType,
+    DeclaredType,
+    Needs,
+    Numeric,
+    Table,
+)
 
 Cell = float | int | str | bool | None
 DescribedType = Literal["number", "category", "boolean", "mixed", "unusable"]
+WRITTEN_CELL_BYTES = 64
 
 
 class ColumnDescription(TypedDict):
@@ -156,7 +165,7 @@ class Dataset:
         wanted = dict.fromkeys(names)
         for name in wanted:
             self.require(name)
-        sources = {name: source for name, source in self.sources.items() if name in wanted}
+        sources = {name: self.sources[name] for name in self.names if name in wanted}
         texts = (source for source in sources.values() if isinstance(source, Text))
         doubtful = any(text.number_spelling.doubtful for text in texts)
         notes = {name: notes for name, notes in self.column_notes.items() if name in wanted}
@@ -189,14 +198,14 @@ class Dataset:
 
     def doubts(self) -> list[Notice]:
         """What a model that used every column would be warned of, or refused for."""
-        found = ((name, self._read_leniently(name)[0].doubt) for name in self.names)
+        found = ((name, self.read_leniently(name)[0].doubt) for name in self.names)
         notices = [Notice("column_type", doubt, (name,)) for name, doubt in found if doubt]
         return (
             notices + self._warnings("column_type", self.sources) + self.level_orders(self.sources)
         )
 
     def _describe(self, name: str) -> ColumnDescription:
-        reading, kind = self._read_leniently(name)
+        reading, kind = self.read_leniently(name)
         column, doubt = reading.column, reading.doubt or ""
         notes = (*self.column_notes.get(name, ()), *reading.notes)
         missing = None if kind == "unusable" else column.missing
@@ -208,7 +217,7 @@ class Dataset:
             "notes": [note for note in notes if note not in doubt] + ([doubt] if doubt else []),
         }
 
-    def _read_leniently(self, name: str) -> tuple[Reading, DescribedType]:
+    def read_leniently(self, name: str) -> tuple[Reading, DescribedType]:
         """The default reading; or what can be shown instead, with the refusal as its doubt."""
         try:
             reading = self.read(name)
@@ -223,14 +232,12 @@ class Dataset:
         window = slice(offset, offset + limit)
         arrays: dict[str, FloatArray | list[Cell]] = {}
         for name in self.names:
-            reading, _ = self._read_leniently(name)
-            column = reading.column if reading.exact else self.read(name, "category").column
-            if isinstance(column, Numeric):
-                arrays[name] = column.values[window]
-                continue
-            labels = [False, True, None] if column.boolean else [*column.levels, None]
-            arrays[name] = [labels[code] for code in column.codes[window].tolist()]
+            arrays[name] = shown_cells(self.as_shown(name), window)
         return arrays
+
+    def as_shown(self, name: str) -> Column:
+        reading, _ = self.read_leniently(name)
+        return reading.column if reading.exact else self.read(name, "category").column
 
     def rows(self, offset: int = 0, limit: int | None = None) -> dict[str, list[Cell]]:
         """The same as values for JSON. None is a missing value."""
@@ -242,12 +249,25 @@ class Dataset:
 
     def written_bytes(self, offset: int, limit: int) -> int:
         """About the memory that writing these rows out takes: a label is repeated in each row."""
-        size = 64 * len(range(self.n_rows)[offset : offset + limit]) * len(self.names)
+        n_rows = len(range(self.n_rows)[offset : offset + limit])
+        size = WRITTEN_CELL_BYTES * n_rows * len(self.names)
         for source in self.sources.values():
             if isinstance(source, Text):
                 lengths = np.array([*map(len, source.cells), 0])
                 size += 4 * int(lengths[source.codes[offset : offset + limit]].sum())
         return size
+
+
+def cell_values(column: Categorical) -> list[Cell]:
+    """What each code stands for, with that of -1 last."""
+    return [False, True, None] if column.boolean else [*column.levels, None]
+
+
+def shown_cells(column: Column, rows: slice | IntArray) -> FloatArray | list[Cell]:
+    if isinstance(column, Numeric):
+        return column.values[rows]
+    values = cell_values(column)
+    return [values[code] for code in column.codes[rows].tolist()]
 
 
 def _holds_numbers(source: Source) -> bool:

@@ -4,20 +4,21 @@ It is a `Dataset`, so any analysis takes it, and then holds just the columns tha
 cannot hold even those goes through `tables`, a part at a time.
 """
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, chain
 from typing import Any, Protocol
 
 import numpy as np
 
-from service.data.columns import LazySources, Source, Text, size_in_bytes
-from service.data.dataset import Dataset
+from service.data.columns import LazySources, Source, Text, Unusable, size_in_bytes
+from service.data.dataset import WRITTEN_CELL_BYTES, Cell, Dataset, shown_cells
 from service.data.distinct import Distinct
-from service.data.joining import cut, joined
+from service.data.joining import as_text, cut, joined, taken, trimmed
 from service.data.reading import Reading
-from service.engine.base.arrays import IntArray
+from service.engine.base.arrays import FloatArray, IntArray
 from service.engine.base.caching import cached_property
 from service.engine.base.deadline import checked
 from service.engine.base.errors import Notice, RowError
@@ -30,6 +31,8 @@ Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 Remember = Callable[[str, Callable[[], tuple[Any, int]]], Any]
 """A cache: the value of a key, or else what the function gives with its size in bytes."""
 
+_OWN = ("sources", "n_rows", "parts", "remember")
+"""The fields that `over` is not given."""
 _DISTINCT_CELL_BYTES = 300
 """A distinct cell as a Python string, in the indexes that unite and read it."""
 
@@ -82,6 +85,9 @@ class PartedDataset(Dataset):
     parts: tuple[Part, ...] = ()
     numbers: frozenset[str] = frozenset()
     """Columns that are known to be `Numeric` in every part, which saves looking."""
+    shown: Mapping[str, Mapping[str, Cell]] = field(default_factory=dict)
+    """For categories and booleans, the cells that `arrays` does not give as they are. With this,
+    some rows can be shown without a look at the others."""
     remember: Remember = field(default=_forget, repr=False)
 
     @classmethod
@@ -94,9 +100,16 @@ class PartedDataset(Dataset):
         loaders |= {name: partial(dataset._columns.source, name) for name in names}
         return dataset
 
+    @classmethod
+    def like(cls, dataset: Dataset, parts: Iterable[Part]) -> "PartedDataset":
+        """A dataset that is in memory, as these parts."""
+        about = {x.name: getattr(dataset, x.name) for x in fields(Dataset) if x.name not in _OWN}
+        numbers = frozenset(x for x, own in dataset.sources.items() if isinstance(own, Numeric))
+        about["decimal"] = dataset.shown_decimal
+        return cls.over(parts, dataset.names, numbers=numbers, **about)
+
     def __reduce__(self) -> tuple[Any, ...]:
-        apart = ("sources", "n_rows", "parts", "remember")
-        about = {x.name: getattr(self, x.name) for x in fields(self) if x.name not in apart}
+        about = {x.name: getattr(self, x.name) for x in fields(self) if x.name not in _OWN}
         return partial(PartedDataset.over, **about), (self.parts, self.names)
 
     @cached_property
@@ -154,6 +167,51 @@ class PartedDataset(Dataset):
                 loaded = self._columns.loaded.get(name)
                 notices += (loaded or self.distinct([name])[name][1]).level_orders([name])
         return notices
+
+    def arrays(self, offset: int, limit: int) -> dict[str, FloatArray | list[Cell]]:
+        """Only the parts that have these rows are read."""
+        windows = list(self._windows(self.names, offset, limit))
+        arrays: dict[str, FloatArray | list[Cell]] = {}
+        for name in checked(self.names):
+            runs = [self._shown(name, window.sources[name], window.n_rows) for window in windows]
+            is_list = isinstance(runs[0], list)
+            arrays[name] = list(chain(*runs)) if is_list else np.concatenate(runs)
+        return arrays
+
+    def _shown(self, name: str, run: Source, n_rows: int) -> Any:
+        if isinstance(run, Numeric) and name in self.numbers:
+            return run.values
+        if name in self.shown:
+            text, others = as_text(run), self.shown[name]
+            values = [*(others.get(cell, cell) for cell in text.cells), None]
+            return [values[code] for code in text.codes.tolist()]
+
+        def read() -> tuple[Any, int]:
+            distinct, cells = self.distinct([name])[name]
+            return (distinct, cells.as_shown(name)), _DISTINCT_CELL_BYTES * cells.n_rows
+
+        distinct, column = self.remember(f"shown {name}", read)
+        if isinstance(distinct.source, Unusable):
+            return np.full(n_rows, np.nan)
+        return shown_cells(column, distinct.places(run))
+
+    def written_bytes(self, offset: int, limit: int) -> int:
+        texts = [name for name in self.names if name not in self.numbers]
+        labels = (x.written_bytes(0, x.n_rows) for x in self._windows(texts, offset, limit))
+        n_rows = len(range(self.n_rows)[offset : offset + limit])
+        return WRITTEN_CELL_BYTES * n_rows * len(self.numbers) + sum(labels)
+
+    def _windows(self, names: Sequence[str], offset: int, limit: int) -> Iterator[Dataset]:
+        """These rows from each part that has some; or, for the columns' kinds, none from one."""
+        first = bisect_right(self.starts, offset) - 1
+        for at in checked(range(first, bisect_left(self.starts, offset + limit, first + 1))):
+            part, start = self.parts[at], self.starts[at]
+            rows, sources = slice(max(offset - start, 0), offset + limit - start), {}
+            loaded = part.load(names).sources
+            for name in names:
+                run = taken(loaded[name], rows)
+                sources[name] = trimmed(run) if isinstance(run, Text) else run
+            yield Dataset(sources, len(range(part.n_rows)[rows]), False)
 
     def distinct(self, names: Sequence[str], run: Map = map) -> dict[str, tuple[Distinct, Dataset]]:
         """Each column's distinct cells, also as a dataset that reads them as the whole would."""
@@ -280,14 +338,4 @@ def split(dataset: Dataset, sizes: Sequence[int]) -> PartedDataset:
         MemoryPart(Dataset({name: own[at] for name, own in runs.items()}, size, False))
         for at, size in enumerate(sizes)
     ]
-    return PartedDataset.over(
-        parts,
-        dataset.names,
-        numbers=frozenset(x for x, own in runs.items() if isinstance(own[0], Numeric)),
-        has_numbers=dataset.has_numbers,
-        decimal=dataset.shown_decimal,
-        read_as=dataset.read_as,
-        notices=dataset.notices,
-        column_notes=dataset.column_notes,
-        column_warnings=dataset.column_warnings,
-    )
+    return PartedDataset.like(dataset, parts)

@@ -1,5 +1,6 @@
 """The stored form of a dataset: an Arrow IPC file, with what its types omit in the metadata."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,9 @@ FORMAT_VERSION = 1
 _KEY = b"glm-service"
 
 
-def write(dataset: Dataset) -> bytes:
-    encoded = [_encode(source, dataset.n_rows) for source in dataset.sources.values()]
-    about = {
+def about(dataset: Dataset) -> dict[str, Any]:
+    """All but its columns, as JSON."""
+    return {
         "version": FORMAT_VERSION,
         "n_rows": dataset.n_rows,
         "has_numbers": dataset.has_numbers,
@@ -26,14 +27,43 @@ def write(dataset: Dataset) -> bytes:
         "notices": [(notice.code, notice.message) for notice in dataset.notices],
         "column_notes": dict(dataset.column_notes),
         "column_warnings": [(x.code, x.message, *x.terms) for x in dataset.column_warnings],
-        "columns": [details for _, details in encoded],
     }
+
+
+def fields_of(about: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of the dataset again, but for `n_rows`."""
+    if about["version"] > FORMAT_VERSION:
+        raise ValueError(f"A later release stored this dataset, in format {about['version']}.")
+    warnings = about.get("column_warnings", ())
+    return {
+        "has_numbers": about["has_numbers"],
+        "decimal": about["decimal"],
+        "read_as": about["read_as"],
+        "notices": tuple(Notice(code, message) for code, message in about["notices"]),
+        "column_notes": {name: tuple(notes) for name, notes in about["column_notes"].items()},
+        "column_warnings": tuple(Notice(code, text, (name,)) for code, text, name in warnings),
+    }
+
+
+def write(dataset: Dataset) -> bytes:
+    encoded = [_encode(source, dataset.n_rows) for source in dataset.sources.values()]
+    metadata = {**about(dataset), "columns": [details for _, details in encoded]}
     arrays = [array for array, _ in encoded]
-    table = pa.Table.from_arrays(arrays, list(dataset.names), metadata={_KEY: orjson.dumps(about)})
+    table = pa.Table.from_arrays(
+        arrays, list(dataset.names), metadata={_KEY: orjson.dumps(metadata)}
+    )
     sink = pa.BufferOutputStream()
     with pa.ipc.new_file(sink, table.schema) as writer:
         writer.write_table(table)
     return bytes(sink.getvalue())
+
+
+def write_column(source: Source, n_rows: int) -> bytes:
+    return write(Dataset({"": source}, n_rows, False))
+
+
+def read_column(content: bytes) -> Source:
+    return read(content).sources[""]
 
 
 def _encode(source: Source, n_rows: int) -> tuple[Any, dict[str, Any]]:
@@ -51,20 +81,11 @@ def _encode(source: Source, n_rows: int) -> tuple[Any, dict[str, Any]]:
 
 def read(content: bytes) -> Dataset:
     table = pa.ipc.open_file(pa.py_buffer(content)).read_all()
-    about = orjson.loads(table.schema.metadata[_KEY])
-    if about["version"] > FORMAT_VERSION:
-        raise ValueError(f"A later release stored this dataset, in format {about['version']}.")
-    columns = zip(table.column_names, table.columns, about["columns"], strict=True)
-    return Dataset(
-        {name: _decode(column, details) for name, column, details in columns},
-        about["n_rows"],
-        about["has_numbers"],
-        about["decimal"],
-        about["read_as"],
-        tuple(Notice(code, message) for code, message in about["notices"]),
-        {name: tuple(notes) for name, notes in about["column_notes"].items()},
-        tuple(Notice(code, text, (name,)) for code, text, name in about.get("column_warnings", ())),
-    )
+    metadata = orjson.loads(table.schema.metadata[_KEY])
+    fields = fields_of(metadata)
+    columns = zip(table.column_names, table.columns, metadata["columns"], strict=True)
+    sources = {name: _decode(column, details) for name, column, details in columns}
+    return Dataset(sources, metadata["n_rows"], **fields)
 
 
 def _decode(column: Any, details: dict[str, Any]) -> Source:

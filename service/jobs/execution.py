@@ -31,6 +31,7 @@ from service.store import Store, StoreUnavailable, codec, parts
 from service.store.errors import unsound_import
 from service.store.forms import Gone, Part, Shared
 from service.store.new_models import STORE_MODEL, NewModel
+from service.store.stored_data import DataReader
 
 T = TypeVar("T")
 
@@ -93,7 +94,8 @@ class Executor:
         limits, address = self._limits, self._settings.dask_scheduler
         checkpoints = Checkpoints(partial(self._leases.save, lease), held, self._read)
         runner = JobRunner(checkpoints, [*([Cluster(address)] if address else []), self._local])
-        environment = Environment(limits, HeldInputs(held, self._read), runner, assignment.seed)
+        inputs = HeldInputs(held, self._read, DataReader(self._store, attempt=patiently))
+        environment = Environment(limits, inputs, runner, assignment.seed)
         call = Call(analysis, parse_request(self._read(held["request"]), limits), environment)
         runner.expect(call.check())
         result = call.run()

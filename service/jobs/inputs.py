@@ -12,8 +12,9 @@ from service.analyses.core.context import SavedModel
 from service.analyses.core.requests import Request
 from service.data import Dataset
 from service.store import NotFound
-from service.store.forms import Gone, Part, Shared, read_dataset, read_model
+from service.store.forms import Gone, Part, Shared, read_model
 from service.store.library import RequestLibrary, as_field
+from service.store.stored_data import DataReader
 
 
 class NamedInputs:
@@ -64,22 +65,25 @@ class NamedInputs:
 class HeldInputs:
     """The `Library` of a running job."""
 
-    def __init__(self, held: Mapping[str, Shared], read: Callable[[Shared], bytes]) -> None:
+    def __init__(
+        self, held: Mapping[str, Shared], read: Callable[[Shared], bytes], data: DataReader
+    ) -> None:
         self._held = held
         self._read = read
+        self._data = data
 
     def dataset(self, dataset_id: str) -> Dataset:
-        return read_dataset(self._part(f"data {dataset_id}", "dataset", dataset_id))
+        return self._data.open(self._part(f"data {dataset_id}", "dataset", dataset_id))
 
     def model(self, model_id: str) -> SavedModel:
-        stored = self._part(f"model {model_id}", "model", model_id)
+        stored = self._read(self._part(f"model {model_id}", "model", model_id))
         has_data = f"data {model_id}" in self._held
         saved = read_model(stored, partial(self.dataset, model_id) if has_data else None)
         saved = replace(saved, imported=f"imported {model_id}" in self._held)
         version = self._held.get(f"version {model_id}")  # A job of format 1 has none.
         return replace(saved, version=orjson.loads(self._read(version)) if version else None)
 
-    def _part(self, role: str, kind: str, entry_id: str) -> bytes:
+    def _part(self, role: str, kind: str, entry_id: str) -> Shared:
         if role not in self._held:
             raise NotFound(kind, entry_id, f"{kind}_id")
-        return self._read(self._held[role])
+        return self._held[role]

@@ -4,8 +4,9 @@ import os
 import threading
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from service.store.cache import Cache
 from service.store.errors import StoreUnavailable
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
     from service.store.database import Database
 
 FILE_NAME = "glm-service.sqlite3"
+WORKER_CACHE_BYTES = 2**26
+"""Enough for manifests, in a process that reads parts for another."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,10 @@ class Backend:
         """Whether a model has been read, so that the database is open and its schema current."""
         self._database: Database | None = None
         self._opening = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process gets the address, and opens the store once."""
+        return _in_this_process, (self.data_dir, self.database_url)
 
     def quota(self, owner: str) -> Quota:
         return self._quotas.get(owner, Quota())
@@ -87,3 +94,8 @@ class Backend:
     def close(self) -> None:
         if self._database is not None:
             self._database.close()
+
+
+@cache
+def _in_this_process(data_dir: Path, database_url: str | None) -> Backend:
+    return Backend(data_dir, database_url, WORKER_CACHE_BYTES)

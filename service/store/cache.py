@@ -30,18 +30,23 @@ class Cache:
         value: T | None = self.get(key)
         if value is None:
             with self._loading[hash(key) % len(self._loading)]:
-                value = self.get(key)
-                if value is None:
-                    value, size = make()
-                    self._put(key, value, size)
+                value = self.keep(key, make)
+        return value
+
+    def keep(self, key: str, make: Callable[[], tuple[T, int]]) -> T:
+        """`load` without its lock, for use inside another's `make`."""
+        value: T | None = self.get(key)
+        if value is None:
+            value, size = make()
+            self._put(key, value, size)
         return value
 
     def _put(self, key: str, value: object, size: int) -> None:
         if size > self._capacity:
             return
         with self._lock:
+            self._size += size - self._items.get(key, (None, 0))[1]
             self._items[key] = (value, size)
-            self._size += size
             while self._size > self._capacity:
                 self._size -= self._items.popitem(last=False)[1][1]
 
@@ -53,6 +58,9 @@ class Cache:
                     return
                 self._size -= self._items.pop(key)[1]
 
-    def discard(self, key: str) -> None:
+    def discard(self, *keys: str) -> None:
+        """These, and any that is one of them followed by a space and more."""
+        gone = set(keys)
         with self._lock:
-            self._size -= self._items.pop(key, (None, 0))[1]
+            for key in [x for x in self._items if x in gone or x.partition(" ")[0] in gone]:
+                self._size -= self._items.pop(key)[1]

@@ -7,13 +7,12 @@ import orjson
 from sqlalchemy import ColumnElement, Connection, Row, Table, delete, false, func, insert, select
 
 from service.analyses.core.results import to_json
-from service.data import Dataset
 from service.engine.base.errors import InputError
 from service.store import parts
 from service.store.backend import Backend
 from service.store.entries import Entry, is_id, new_id, timestamp
 from service.store.errors import NotFound, too_new
-from service.store.forms import FORMAT, Gone, Part, Shared, dataset_form
+from service.store.forms import FORMAT, Gone, Part, Shared
 from service.store.schema import metadata
 
 
@@ -77,8 +76,7 @@ class Rows:
             if not connection.execute(delete(self.table).where(self.named(entry_id))).rowcount:
                 raise NotFound(self.kind, entry_id)
             dropped = parts.release(connection, entry_id)
-        for key in (f"{self.kind} {entry_id}", *dropped):
-            self.store.cache.discard(key)
+        self.store.cache.discard(f"{self.kind} {entry_id}", *dropped)
 
     def _before_deleting(self, connection: Connection, entry_id: str) -> None:
         """Raises if the row has to stay."""
@@ -154,10 +152,3 @@ class Collection(Rows):
             )
             for row, labels in zip(rows, self._labels(connection, rows), strict=True)
         ]
-
-
-class Datasets(Collection):
-    def add(
-        self, dataset: Dataset, description: Mapping[str, Any], name: str | None = None
-    ) -> Entry:
-        return self.put({"data": dataset_form(dataset)}, description, name)

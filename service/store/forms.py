@@ -1,10 +1,11 @@
 """The stored forms of datasets and models."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from service.analyses.core.context import SavedModel
 from service.data import Dataset
+from service.data.survey import Survey, is_large
 from service.engine.base.errors import InputError
 from service.store import codec
 
@@ -19,14 +20,29 @@ class Shared:
     blob: str
 
 
-Part = bytes | memoryview | Shared
+@dataclass(frozen=True)
+class Segments:
+    """A blob that is made while it is written. Each segment can later be read by itself."""
+
+    content: Iterable[bytes | memoryview]
+    holds: tuple[str, ...] = ()
+    """Blobs that it refers to, which hold none themselves. They stay as long as it does."""
+
+
+Part = bytes | memoryview | Segments | Shared
 
 
 class Gone(Exception):
     """The blob's last holder was deleted while it was being used."""
 
 
-def dataset_form(dataset: Dataset) -> bytes:
+def dataset_form(dataset: Dataset, survey: Survey | None = None) -> bytes | Segments:
+    from service.data.manifest import segments  # loads pyarrow
+
+    return Segments(segments(dataset, survey)) if is_large(dataset) else whole_form(dataset)
+
+
+def whole_form(dataset: Dataset) -> bytes:
     from service.data.stored import write  # loads pyarrow
 
     return write(dataset)

@@ -11,11 +11,12 @@ from service.data import Dataset
 from service.store.backend import Backend
 from service.store.entries import is_id
 from service.store.errors import NotFound
-from service.store.forms import Gone, Shared, read_dataset, read_model
+from service.store.forms import Gone, Shared, read_model
 from service.store.names import LATEST, split_reference
+from service.store.stored_data import DataReader
 
 if TYPE_CHECKING:
-    from service.store.collections import Datasets
+    from service.store.datasets import Datasets
     from service.store.models import Models
 
 _MODELS = "SELECT m.id, m.name, m.version FROM models m"
@@ -37,7 +38,7 @@ class OwnerLibrary:
 
     @property
     def datasets(self) -> "Datasets":
-        from service.store.collections import Datasets
+        from service.store.datasets import Datasets
 
         return Datasets(self.store, "dataset", self.owner)
 
@@ -49,7 +50,7 @@ class OwnerLibrary:
 
     def dataset(self, dataset_id: str) -> Dataset:
         with as_field("dataset", dataset_id):
-            return self._data(self.datasets.parts(dataset_id)["data"])
+            return self._data(self.datasets.parts(dataset_id)["data"], "dataset", dataset_id)
 
     def resolve(self, reference: str) -> ModelVersion:
         """The model that an id, `name@3`, `name@latest` or `name@ALIAS` stands for now. That is
@@ -88,19 +89,14 @@ class OwnerLibrary:
         # A model is renamed when its owner is merged with another that has the same name.
         return saved if saved is None or saved.version == found else replace(saved, version=found)
 
-    def _data(self, part: Shared) -> Dataset:
-        def decode() -> tuple[Dataset, int]:
-            dataset = read_dataset(self.store.read(part))
-            return dataset, dataset.nbytes
-
-        return self.store.cache.load(part.blob, decode)
+    def _data(self, part: Shared, kind: str, entry_id: str) -> Dataset:
+        return DataReader(self.store, (kind, entry_id)).open(part)
 
     def _decode_model(
         self, found: ModelVersion, parts: dict[str, Shared]
     ) -> tuple[SavedModel, int]:
         def dataset() -> Dataset:
-            with as_field("model", found["id"]):
-                return self._data(parts["data"])
+            return self._data(parts["data"], "model", found["id"])
 
         stored = self.store.read(parts["model"])
         # Python objects, and what a model computes once and keeps, outweigh their JSON.

@@ -2,24 +2,39 @@
 
 A dataset, model or job holds each of its blobs under a role, such as `data` or `result`. A blob
 goes when its last holder does, which is how a model keeps its data when the dataset is deleted.
+A blob can be a holder too: that of a combination holds those of its datasets.
 """
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from io import BytesIO
 
-from sqlalchemy import ColumnElement, Connection, delete, exists, func, insert, select, union_all
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    bindparam,
+    delete,
+    exists,
+    func,
+    insert,
+    select,
+    union_all,
+    update,
+)
 
 from service.memory import claims
 from service.store.database import Database
 from service.store.entries import new_id
 from service.store.errors import StoreUnavailable
-from service.store.forms import Gone, Part, Shared
+from service.store.forms import Gone, Part, Segments, Shared
 from service.store.schema import blobs, datasets, jobs, models, parts, pieces
 
 PIECE_BYTES = 2**23
 _ABANDONED_SECONDS = 3600
+_PIECE = select(pieces.c.content).where(
+    pieces.c.blob == bindparam("blob"), pieces.c.start == bindparam("start")
+)
 _UNHELD = ~exists().where(parts.c.blob == blobs.c.id)
 
 
@@ -31,22 +46,20 @@ def attach(database: Database, holder: str, new: Mapping[str, Part]) -> Iterator
         give(database, connection, holder, ready)
 
 
-def new_bytes(new: Mapping[str, Part]) -> int:
-    return sum(len(part) for part in new.values() if not isinstance(part, Shared))
-
-
 @contextmanager
 def staged(database: Database, new: Mapping[str, Part]) -> Iterator[dict[str, Part]]:
     """These parts, ready to `give`. Large ones have been written, a piece a transaction, so that
     no lock is held for long; they are deleted again if the block raises."""
-    if size := new_bytes(new):
+    if size := sum(len(part) for part in new.values() if isinstance(part, bytes | memoryview)):
         database.require_room(size, min(size, PIECE_BYTES))
     written: dict[str, str] = {}
     try:
         for role, part in new.items():
-            if not isinstance(part, Shared) and len(part) > PIECE_BYTES:
+            if isinstance(part, bytes | memoryview) and len(part) > PIECE_BYTES:
+                part = Segments([part])
+            if isinstance(part, Segments):
                 written[role] = new_id()
-                _stage(database, written[role], memoryview(part))
+                _stage(database, written[role], part)
         yield {**new, **{role: Shared(blob) for role, blob in written.items()}}
     except BaseException:
         if written:
@@ -60,28 +73,53 @@ def give(database: Database, connection: Connection, holder: str, new: Mapping[s
     for blob in sorted(shared):  # Locks in one order cannot deadlock.
         _keep(connection, blob)
     for role, part in new.items():
+        assert not isinstance(part, Segments), "Segments are staged first."
         blob = part.blob if isinstance(part, Shared) else new_id()
         if not isinstance(part, Shared):
-            for start in range(0, max(len(part), 1), PIECE_BYTES):
-                _write_piece(database, connection, blob, memoryview(part), start)
+            _append(database, connection, blob, 0, list(_pieces([part])))
         connection.execute(insert(parts), {"holder": holder, "role": role, "blob": blob})
 
 
-def _stage(database: Database, blob: str, content: memoryview) -> None:
-    for start in range(0, len(content), PIECE_BYTES):
+def _pieces(segments: Iterable[bytes | memoryview]) -> Iterator[memoryview]:
+    for segment in segments:
+        for start in range(0, max(len(segment), 1), PIECE_BYTES):
+            yield memoryview(segment)[start : start + PIECE_BYTES]
+
+
+def _batches(segments: Iterable[bytes | memoryview]) -> Iterator[tuple[list[memoryview], int]]:
+    """The pieces of each transaction, and their bytes."""
+    batch, size = list[memoryview](), 0
+    for piece in _pieces(segments):
+        if size + len(piece) > PIECE_BYTES:
+            yield batch, size
+            batch, size = [], 0
+        batch.append(piece)
+        size += len(piece)
+    yield batch, size
+
+
+def _stage(database: Database, blob: str, segments: Segments) -> None:
+    start = 0
+    for batch, size in _batches(segments.content):
+        database.require_room(size, size)
         with database.write() as connection:
-            _write_piece(database, connection, blob, content, start)
+            _append(database, connection, blob, start, batch)
+            if start == 0:
+                give(database, connection, blob, {one: Shared(one) for one in segments.holds})
+        start += size
         time.sleep(0.002)  # SQLite's waiting writers poll, and have to find the lock free.
 
 
-def _write_piece(
-    database: Database, connection: Connection, blob: str, content: memoryview, start: int
+def _append(
+    database: Database, connection: Connection, blob: str, start: int, batch: list[memoryview]
 ) -> None:
-    if start == 0:
-        row = insert(blobs).values(id=blob, size=len(content), created_at=database.now())
-        connection.execute(row)
-    piece = bytes(content[start : start + PIECE_BYTES])
-    connection.execute(insert(pieces), {"blob": blob, "start": start, "content": piece})
+    # The time is renewed, so that the sweep spares a blob that is still growing.
+    now = {"size": start + sum(map(len, batch)), "created_at": database.now()}
+    row = update(blobs).where(blobs.c.id == blob) if start else insert(blobs).values(id=blob)
+    connection.execute(row.values(now))
+    for piece in batch:
+        connection.execute(insert(pieces), {"blob": blob, "start": start, "content": bytes(piece)})
+        start += len(piece)
 
 
 def _keep(connection: Connection, blob: str) -> None:
@@ -97,20 +135,37 @@ def held(connection: Connection, holder: str) -> dict[str, Shared]:
 
 def read(database: Database, part: Shared) -> bytes:
     """The whole blob, or `Gone`; never some of it."""
-    query = select(pieces.c.content).where(pieces.c.blob == part.blob)
-    content = BytesIO()
     with database.read() as connection:
         size = connection.scalar(select(blobs.c.size).where(blobs.c.id == part.blob))
     if size is None:
         raise Gone
     claims.load(size)  # which may wait, and so must hold no connection
+    return read_range(database, part.blob, 0, size)
+
+
+def read_range(database: Database, blob: str, start: int, stop: int) -> bytes:
+    """Whole segments of a blob, or `Gone`."""
+    content = BytesIO()
     with database.read() as connection:
-        while content.tell() < size:
-            piece = connection.scalar(query.where(pieces.c.start == content.tell()))
+        while (at := start + content.tell()) < stop:
+            piece: bytes | None = connection.scalar(_PIECE, {"blob": blob, "start": at})
             if piece is None:
                 raise Gone
+            if len(piece) == stop - start:
+                return piece
             content.write(piece)
     return content.getvalue()
+
+
+def last_piece(database: Database, blob: str) -> tuple[int, bytes]:
+    """Where it starts, and its content."""
+    query = select(pieces.c.start, pieces.c.content).where(pieces.c.blob == blob)
+    last = select(func.max(pieces.c.start)).where(pieces.c.blob == blob).correlate(None)
+    with database.read() as connection:
+        row = connection.execute(query.where(pieces.c.start == last.scalar_subquery())).first()
+    if row is None:
+        raise Gone
+    return row.start, row.content
 
 
 def release(connection: Connection, holder: str, keep: tuple[str, ...] = ()) -> list[str]:
@@ -120,13 +175,17 @@ def release(connection: Connection, holder: str, keep: tuple[str, ...] = ()) -> 
 
 
 def _drop_unheld(connection: Connection, candidates: list[str]) -> list[str]:
-    dropped: list[str] = []
-    for blob in sorted(candidates):
-        # With the lock taken first, the next statement sees every holder that came or went.
+    inner = set(connection.scalars(select(parts.c.blob).where(parts.c.holder.in_(candidates))))
+    # With the locks taken first, later statements see every holder that came or went.
+    for blob in sorted(inner.union(candidates)):
         with suppress(Gone):
             _keep(connection, blob)
-            if connection.execute(delete(blobs).where(blobs.c.id == blob, _UNHELD)).rowcount:
-                dropped.append(blob)
+    dropped: list[str] = []
+    for blob in (*set(candidates).difference(inner), *inner):
+        if connection.execute(delete(blobs).where(blobs.c.id == blob, _UNHELD)).rowcount:
+            dropped.append(blob)
+            if inner:
+                connection.execute(delete(parts).where(parts.c.holder == blob))
     return dropped
 
 
@@ -136,7 +195,9 @@ def stored_bytes(connection: Connection, owner: str) -> int:
         *(select(table.c.id).where(table.c.owner == owner) for table in (datasets, models, jobs))
     )
     own = select(parts.c.blob).where(parts.c.holder.in_(holders))
-    return int(connection.scalar(select(func.sum(blobs.c.size)).where(blobs.c.id.in_(own))) or 0)
+    inner = select(parts.c.blob).where(parts.c.holder.in_(own))
+    total = select(func.sum(blobs.c.size)).where(blobs.c.id.in_(union_all(own, inner)))
+    return int(connection.scalar(total) or 0)
 
 
 def sweep(database: Database) -> None:

@@ -139,3 +139,13 @@ def test_what_format_1_said_only_in_warnings_becomes_fields(old):
     }.items():
         model = store.library(OWNER).model(expected["calls"][name]["body"]["model_id"]).model
         assert (model.separated, model.on_boundary, model.exact_fit) == flags
+
+
+@pytest.mark.parametrize("old", ["format-1"], indirect=True)
+def test_a_released_dataset_combines_with_a_new_one(old):
+    library = old[0].library(OWNER)
+    first = library.datasets.page(1, 0)[0][0].id
+    dataset = library.dataset(first)
+    entry = library.datasets.combine([first, library.datasets.add(dataset, {}).id], {})
+    library.datasets.delete(first)
+    assert library.dataset(entry.id).rows() == {x: own * 2 for x, own in dataset.rows().items()}

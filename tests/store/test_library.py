@@ -6,7 +6,7 @@ from sqlalchemy import update
 from service.analyses.core.examples import CHALLENGER_MODEL as MODEL
 from service.engine.models.glm.problem import GlmProblem
 from service.store import NotFound, StoreUnavailable, parts, schema
-from service.store.forms import Gone
+from service.store.forms import Gone, Segments
 from service.store.new_models import NewModel
 from tests.store.stores import add_model, count_rows, run, shuttle
 
@@ -30,7 +30,7 @@ def test_predicting_neither_refits_nor_loads_the_data(library, replica, monkeypa
     model_id = add_model(library, data=shuttle(), model=MODEL, cluster="year")
     expected = run(None, "predict", data=shuttle(), model=MODEL, cluster="year", new_data=NEW)
     monkeypatch.setattr(GlmProblem, "fit", pytest.fail)
-    monkeypatch.setattr("service.store.library.read_dataset", pytest.fail)
+    monkeypatch.setattr("service.store.stored_data.read_dataset", pytest.fail)
     assert run(replica.library("ann"), "predict", model_id=model_id, new_data=NEW) == expected
 
 
@@ -125,10 +125,10 @@ def test_a_write_that_fails_leaves_nothing(store, monkeypatch):
 
 def test_the_sweep_takes_only_old_blobs_that_nothing_holds(store, library):
     kept = library.datasets.put({"data": b"kept"}, {})
-    parts._stage(store.database, "old", memoryview(b"abandoned"))
+    parts._stage(store.database, "old", Segments([b"abandoned"]))
     with store.database.write() as connection:
         connection.execute(update(schema.blobs).values(created_at=0))
-    parts._stage(store.database, "new", memoryview(b"being written"))
+    parts._stage(store.database, "new", Segments([b"being written"]))
     parts.sweep(store.database)
     assert count_rows(store, "blobs") == 2
     assert library.datasets.read(kept.id, "data") == b"kept"
