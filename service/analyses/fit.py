@@ -6,6 +6,7 @@ from service.analyses import fit_groups, fit_single
 from service.analyses.core.context import Context
 from service.analyses.core.declaration import Analysis
 from service.analyses.core.examples import CHALLENGER_FIT
+from service.analyses.core.include import all_stream
 from service.analyses.fit_single import FitRequest, FitResult
 
 
@@ -24,5 +25,6 @@ ANALYSIS = Analysis(
     result=FitResult,
     run=run,
     check=check,
+    streams=lambda request, context: not request.group_by and all_stream(request.include, context),
     example=CHALLENGER_FIT,
 )

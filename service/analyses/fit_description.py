@@ -34,7 +34,9 @@ def specification(context: Context) -> dict[str, Any]:
 
 
 def response(context: Context) -> ModelResponse:
-    expression = context.spec.parse(context.problem.sample.table.names, context.limits).response
+    expression = context.spec.parse(
+        context.problem.stand_in.sample.table.names, context.limits
+    ).response
     found = ModelResponse(name=expression.label)
     if (event := _event(context, expression)) is not None:
         found["event"] = event
@@ -42,7 +44,7 @@ def response(context: Context) -> ModelResponse:
 
 
 def _event(context: Context, expression: Response) -> str | None:
-    model, sample = context.model, context.problem.sample
+    model, sample = context.model, context.problem.stand_in.sample
     if model.outputs or model.spec.numeric_response:
         return model.event
     if expression.is_counts:
@@ -56,7 +58,7 @@ def _event(context: Context, expression: Response) -> str | None:
 
 
 def inputs(context: Context) -> list[ModelInput]:
-    model, problem = context.model, context.problem
+    model, problem = context.model, context.problem.stand_in
     factors = {
         coding.column: coding.levels
         for part in problem.term_parts

@@ -189,7 +189,7 @@ def run(request: FitRequest, context: Context) -> dict[str, Any]:
         summary=summary(model, request.level),
         covariance_matrix=list(model.covariance),
         convergence=convergence,
-        dropped_rows=context.problem.sample.dropped,
+        dropped_rows=context.problem.dropped,
         model=fit_description.specification(context),
         response=fit_description.response(context),
         inputs=fit_description.inputs(context),

@@ -123,6 +123,7 @@ ANALYSIS = Analysis(
     result=HypothesisResult,
     run=run,
     check=check,
+    streams=lambda _request, _context: True,
     rehearsed=True,
     example={**CHALLENGER_FIT, "hypotheses": ["(Intercept) + 60 * temperature = 0"]},
 )

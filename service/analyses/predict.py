@@ -286,6 +286,7 @@ ANALYSIS = Analysis(
     result=PredictResult,
     run=run,
     check=check,
+    streams=lambda request, _context: bool(request.given("new_data", "new_dataset_id")),
     rehearsed=True,
     rows="predictions",
     example={**CHALLENGER_FIT, "new_data": {"temperature": [31, 53, 81]}},

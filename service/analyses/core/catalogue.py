@@ -3,7 +3,7 @@
 import importlib
 import pkgutil
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -48,6 +48,7 @@ class Call:
         self.analysis = analysis
         self.context = Context(validate(analysis, body), environment or Environment())
         self.request = self.context.request
+        self.context.streams = partial(analysis.streams, self.request)
         self._seconds: float | None = None
         self._rehearsal: dict[str, Any] | None = None
 

@@ -5,24 +5,28 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
+from service.analyses.core.large import outgrows_memory, read_parts, require_room
 from service.analyses.core.requests import ModelRequest, Request, Seeded, WaldRequest, WithNewData
 from service.analyses.core.results import ModelVersion
 from service.analyses.core.ties import fitted_column, read_ties
 from service.analyses.core.unrecorded import UNKNOWN_CLUSTERS, recover_dependence
 from service.data import Dataset
+from service.data.parted import PartedDataset
 from service.engine.base.arrays import CodeArray, IntArray
 from service.engine.base.caching import cached_property
 from service.engine.base.chunks import Runner, run_here
 from service.engine.base.errors import InputError, Notice
 from service.engine.base.limits import DEFAULT_LIMITS, Limits
 from service.engine.frame.dates import DateOrder
-from service.engine.frame.table import Column, ColumnType, Needs, Table
+from service.engine.frame.table import Column, ColumnType, DeclaredType, Needs, Table
 from service.engine.inference.robust import with_sandwich
 from service.engine.protocol.dependence import INDEPENDENT, Asked, Dependence, Ties
 from service.engine.protocol.model import Model, ModelSpec, Problem
 from service.engine.protocol.ranges import input_ranges
 from service.engine.protocol.review import reviewed
 from service.engine.resampling.baseline import Baseline
+from service.engine.streaming.parts import PartMap, Parts
+from service.engine.streaming.problem import StreamedGlm, can_stream
 
 
 @dataclass(frozen=True)
@@ -73,6 +77,8 @@ class Environment:
     runner: Runner = field(default=run_here)
     seed: int | None = None
     """Used when the request has none. A job fixes it at submission, to survive restarts."""
+    part_map: PartMap | None = None
+    """Makes each pass over data that is read in parts; by default this process's threads do."""
 
 
 class Context:
@@ -92,6 +98,8 @@ class Context:
         """Columns that models do not see, so that a formula's `.` leaves them out."""
         self.made: dict[str, Any] = {}
         """What an analysis's `check` leaves for its `run`."""
+        self.streams: Callable[[Context], bool] = lambda _: False
+        """Whether the analysis can do with a problem that does not hold its rows."""
         self._about_data: list[Notice] = []
         self._parent: Context | None = None
         """The context of the fit that this analysis is included in."""
@@ -156,11 +164,24 @@ class Context:
 
     def read(self, needs: Needs) -> Table:
         """These columns of the data, with all of its rows."""
-        types = self.request.types if self.saved is None else self.saved.types
-        orders = self.known_date_orders if self.saved is None else self.saved.date_orders
-        table, notices = self.dataset.table(needs, types, orders)
+        require_room(self.dataset, needs, self.limits)
+        table, notices = self.dataset.table(needs, *self._reading)
         self._note_about_data(notices)
         return table
+
+    @property
+    def _reading(self) -> tuple[Mapping[str, DeclaredType], Mapping[str, DateOrder]]:
+        if self.saved is None:
+            return self.request.types, self.known_date_orders
+        return self.saved.types, self.saved.date_orders
+
+    def read_parts(self, needs: Needs) -> Parts:
+        """The same a part at a time."""
+        assert isinstance(self.dataset, PartedDataset)
+        run = self.environment.part_map
+        parts, notices = read_parts(self.dataset, needs, *self._reading, self.limits, run)
+        self._note_about_data(notices)
+        return parts
 
     def _note_about_data(self, notices: Sequence[Notice]) -> None:
         self._about_data += [notice for notice in notices if notice not in self._about_data]
@@ -181,12 +202,15 @@ class Context:
         if self.hidden:
             names = tuple(name for name in names if name not in self.hidden)
         table = self.read(spec.data_needs(names, self.limits))
+        self._note_level_orders(spec, table)
+        table = replace(table, header=names)
+        return table if self.rows is None else replace(table, group=self.rows).take(self.rows)
+
+    def _note_level_orders(self, spec: ModelSpec, table: Table) -> None:
         factors = [name for name, column in table.columns.items() if column.type == "category"]
         if orders := self.dataset.level_orders(factors):
             settled = {*spec.levels, *spec.named_columns().columns}
             self._note_about_data([order for order in orders if order.terms[0] not in settled])
-        table = replace(table, header=names)
-        return table if self.rows is None else replace(table, group=self.rows).take(self.rows)
 
     @cached_property
     def table(self) -> Table:
@@ -200,16 +224,47 @@ class Context:
 
     @cached_property
     def problem(self) -> Problem:
+        """In memory, or else streamed, if the data, the model and the analysis allow that."""
+        data, spec = self.dataset, self.spec
+        if not (isinstance(data, PartedDataset) and can_stream(spec) and self.streams(self)):
+            return self._held_problem()
+        needs = spec.data_needs(data.names, self.limits)
+        if not outgrows_memory(data, needs, self.limits):
+            try:
+                return self._held_problem()
+            except InputError as error:
+                if error.code != "too_much_memory":
+                    raise
+                self.__dict__.pop("table", None)
+        parts = self.read_parts(needs)
+        self._note_level_orders(spec, parts.empty)
+        return StreamedGlm.of(spec, parts, self.limits)
+
+    def _held_problem(self) -> Problem:
         problem = self.spec.prepare(self.table, self.limits)
         self.note(problem.sample.notices)
         return problem
+
+    @property
+    def streamed(self) -> StreamedGlm | None:
+        """The problem, if its rows are read a part at a time."""
+        return self.problem if isinstance(self.problem, StreamedGlm) else None
+
+    @property
+    def _columns(self) -> Mapping[str, Column]:
+        streamed = self.streamed if self.streams(self) else None
+        return (self.table if streamed is None else streamed.parts.empty).columns
 
     @cached_property
     def model(self) -> Model:
         """The fitted model. Asking for it puts its warnings in the result."""
         if self.saved is None:
-            model = reviewed(self.problem, self.problem.fit())
-            model = replace(model, ranges=input_ranges(self.problem, model, self.limits))
+            model = self.problem.fit()
+            if self.streamed is None:
+                model = reviewed(self.problem, model)
+            else:
+                self.note(self.streamed.survey.notices)
+            model = replace(model, ranges=input_ranges(self.problem.stand_in, model, self.limits))
         else:
             model = self.saved.model
             self.note(self.saved.notices)
@@ -309,13 +364,13 @@ class Context:
         """How the model's columns were read."""
         if self.saved is not None:
             return self.saved.types
-        return {name: column.type for name, column in self.table.columns.items()}
+        return {name: column.type for name, column in self._columns.items()}
 
     @cached_property
     def date_orders(self) -> Mapping[str, DateOrder]:
         if self.saved is not None:
             return self.saved.date_orders
-        columns = self.table.columns.items()
+        columns = self._columns.items()
         return {name: column.date_order for name, column in columns if column.date_order}
 
     @cached_property
@@ -348,4 +403,5 @@ class Context:
             if name in self.__dict__:
                 other.__dict__[name] = self.__dict__[name]
         other._parent, other.rows, other.hidden = self, self.rows, self.hidden
+        other.streams = lambda _: self.streams(self)
         return other

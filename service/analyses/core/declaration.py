@@ -34,3 +34,5 @@ class Analysis(Generic[Q]):
     fit. Not for an analysis that hands work to the runner."""
     rows: str | None = None
     """The key of the result's per-row table, which can also be had as a file."""
+    streams: Callable[[Q, Context], bool] = lambda _request, _context: False
+    """Whether this request can be answered from a problem whose rows are read a part at a time."""

@@ -35,6 +35,10 @@ def check_included(include: Included, context: Context) -> float:
     return seconds
 
 
+def all_stream(include: Included, context: Context) -> bool:
+    return all(analysis.streams(own, context) for _, analysis, own in _requests(include, context))
+
+
 def run_included(include: Included, context: Context) -> dict[str, Any]:
     """Each result has its own warnings; those of the fit are not repeated in it."""
     results = {}

@@ -39,19 +39,21 @@ def learn_calls(
 ) -> dict[str, Learnt]:
     """What is `known`, and what each other call learns, by label. Wide bases only if `wide`."""
     learnt = dict(known or {})
-    learner = _Learner(sample, Evaluator(sample.basis_table, learnt, field))
+    learner = Learner(sample, Evaluator(sample.basis_table, learnt, field))
+    taught = (sample.basis_table.taught or {}).get(field, {})
     for expression in expressions:
         for node in reversed(list(expression.walk())):  # inner calls first
             if not node.operands or node.label in learnt:
                 continue
             if wide or node.function not in WIDE_FUNCTIONS:
                 with np.errstate(all="ignore"):
-                    if (found := learner.learn(node)) is not None:
-                        learnt[node.label] = found
+                    found = taught[node.label] if node.label in taught else learner.learn(node)
+                if found is not None:
+                    learnt[node.label] = found
     return learnt
 
 
-class _Learner:
+class Learner:
     def __init__(self, sample: Sample, evaluator: Evaluator) -> None:
         self.sample = sample
         self.evaluator = evaluator
@@ -60,14 +62,14 @@ class _Learner:
         name = node.function
         if name in LEARNT_FUNCTIONS:
             options = basis_options(node, self.evaluator.bases)
-            margins = [learn_basis(options, *self._values(one)) for one in row_operands(node)]
+            margins = [learn_basis(options, *self.values(node, one)) for one in row_operands(node)]
             return margins[0] if len(margins) == 1 else PolynomialSurface(tuple(margins))
         if name in STATISTICS:
             options_of = self.evaluator.options(node)
-            return Constants(statistic(options_of, *self._values(options_of.given["x"])))
+            return Constants(statistic(options_of, *self.values(node, options_of.given["x"])))
         if name == "cut":
             options_of = self.evaluator.options(node)
-            x = self._values(options_of.given["x"])[0]
+            x = self.values(node, options_of.given["x"])[0]
             return Constants(cut_breaks(options_of, x))
         if node.operator in ORDERINGS:
             return self._common_order(node)
@@ -82,8 +84,10 @@ class _Learner:
         whole = name not in ("factor", "ordered")
         return LevelOrders(tuple(self._order(one, whole) for one in row_operands(node)))
 
-    def _values(self, argument: Expression) -> tuple[FloatArray, FloatArray | None]:
-        """Those that are known, and how often each counts."""
+    def values(
+        self, call: Expression, argument: Expression
+    ) -> tuple[FloatArray, FloatArray | None]:
+        """Those of the call's argument that are known, and how often each counts."""
         x, frequency = self.evaluator.unchecked(argument), self.sample.basis_frequency
         usable = np.isfinite(x) if frequency is None else np.isfinite(x) & (frequency > 0)
         if usable.all() and len(x):

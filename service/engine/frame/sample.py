@@ -90,12 +90,17 @@ class Sample:
         )
 
 
-def dropped_notices(dropped: IntArray, by_formula: bool = False) -> tuple[Notice, ...]:
+def dropped_notices(
+    dropped: IntArray, by_formula: bool = False, total: int = 0
+) -> tuple[Notice, ...]:
+    """`total` is their number, if `dropped` may list only the first."""
     if not len(dropped):
         return ()
-    count = "1 row was" if len(dropped) == 1 else f"{len(dropped):,} rows were"
+    count = "1 row was" if len(dropped) == 1 else f"{total or len(dropped):,} rows were"
     rows = listing(dropped[:8].tolist()) + (", …" if len(dropped) > 8 else "")
     message = f"{count} left out for a missing value: {rows}."
+    if total > len(dropped):
+        message += f" 'dropped_rows' lists the first {len(dropped):,}."
     if by_formula:
         message += (
             " The formula itself makes some missing, as cut() does outside its breaks, and at the "

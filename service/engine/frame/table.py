@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -123,6 +123,8 @@ class Table:
     """The condition that chose these rows, which a refit must not test again."""
     group: IntArray | None = None
     """The numbers of the rows that stand for all the data, where one group is fitted alone."""
+    taught: Mapping[str, Mapping[str, Any]] | None = None
+    """For a part of the data: what calls have learnt from all of it, by field and by label."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -172,7 +174,7 @@ class Table:
         """The rows at these positions, which may repeat."""
         columns = {name: column.take(rows) for name, column in self.columns.items()}
         origin = rows if self.origin is None else self.origin[rows]
-        return Table(columns, len(rows), origin, self.header, self.subset, self.group)
+        return Table(columns, len(rows), origin, self.header, self.subset, self.group, self.taught)
 
     def with_column(self, name: str, column: Column) -> "Table":
         header = self.names if name in self.names else (*self.names, name)

@@ -116,7 +116,7 @@ class Undetermined:
     def of(cls, problem: Problem, model: Model) -> "Undetermined":
         aliased = np.isnan(model.coefficients)
         scales, known = np.ones(len(aliased)), np.empty((len(aliased), 0))
-        restriction = problem.find(Restriction) if aliased.any() else None
+        restriction = problem.stand_in.find(Restriction) if aliased.any() else None
         if restriction is not None:
             known = restriction.null_space(model)
             for part, predictor in zip(

@@ -14,7 +14,7 @@ from service.engine.base.arrays import FloatArray
 from service.engine.irls.observations import Observations, sweep
 from service.engine.irls.separation import Suspicion, suspect_rows
 from service.engine.numerics.kernel import Sweep
-from service.engine.numerics.linalg import cholesky_root, qr_root
+from service.engine.numerics.linalg import cholesky_root, inflation_limit, qr_root
 from service.engine.numerics.tolerances import TINY
 
 STEP_INFLATION_LIMIT = 1e11
@@ -141,6 +141,13 @@ class Deviance:
         if point.observed and not weights.min() > 0:
             return self.factorised(self.evaluate(point.coefficients))
         return point, qr_root(self.data.matrix, weights, self.ridge)
+
+    @property
+    def inflation_limit(self) -> float:
+        return inflation_limit(self.data.matrix)
+
+    def exact_root(self, coefficients: FloatArray) -> FloatArray:
+        return qr_root(self.data.matrix, self.data.working_weights(coefficients), self.ridge)
 
     def longest_share(self, step: Step) -> float:
         largest = float(np.abs(self.data.linear_predictor(step.origin.coefficients)).max())

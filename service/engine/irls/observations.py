@@ -161,11 +161,11 @@ def sweep(
             return _block_sweep(data, coefficients, observed, information)
         blocks = (data.take(rows) for rows in matrix.blocks(span, 8))
         return reduce(
-            _added, (_block_sweep(b, coefficients, observed, information) for b in blocks)
+            added_sweeps, (_block_sweep(b, coefficients, observed, information) for b in blocks)
         )
 
     fused = likelihood is not None and (matrix.has_kernel_products or not information)
-    sums = reduce(_added, matrix.map_spans(compiled if fused else plain))
+    sums = reduce(added_sweeps, matrix.map_spans(compiled if fused else plain))
     valid = math.isfinite(sums.deviance) and math.isfinite(sums.gradient.sum())
     return sums if valid else sums._replace(deviance=math.inf)
 
@@ -206,7 +206,7 @@ def _block_sweep(
     )
 
 
-def _added(one: Sweep, other: Sweep) -> Sweep:
+def added_sweeps(one: Sweep, other: Sweep) -> Sweep:
     return Sweep(
         one.deviance + other.deviance,
         one.pearson + other.pearson,

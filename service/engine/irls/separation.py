@@ -53,10 +53,10 @@ def suspect_rows(
     small weights and next to no leverage.
     """
     lightest = 1.0 if data.weights is None else float(data.weights.min())
-    if not data.family.closed or sums.least_weight > _vanished(decrement, lightest):
+    if not data.family.closed or sums.least_weight > vanished_weight(decrement, lightest):
         return None
     weights = data.row_terms(data.linear_predictor(coefficients)).information
-    vanished = weights <= _vanished(decrement, 1.0 if data.weights is None else data.weights)
+    vanished = weights <= vanished_weight(decrement, 1.0 if data.weights is None else data.weights)
     rows = np.flatnonzero(vanished & (escape_signs(data) != 0))
     if not len(rows):
         return None
@@ -68,7 +68,7 @@ def suspect_rows(
     return None
 
 
-def _vanished(decrement: float, weights: FloatArray | float) -> FloatArray | float:
+def vanished_weight(decrement: float, weights: FloatArray | float) -> FloatArray | float:
     return VANISHED_WEIGHT * decrement / weights + AT_FLOOR
 
 

@@ -46,7 +46,7 @@ def starting_points(data: Observations, regression: FloatArray) -> list[Point]:
         return [point]
     level = float(data.link.apply(np.array([data.central_mean]))[0])
     shift = 0.0 if data.offset is None else float(data.offset.mean())
-    constant = evaluate(data, _constant_coefficients(data.matrix, level - shift))
+    constant = evaluate(data, constant_coefficients(data.matrix, level - shift))
     points = sorted((point, constant), key=lambda candidate: candidate.sums.deviance)
     if not points[0].is_valid:
         points = [evaluate(data, _interior_point(data, level))]
@@ -62,7 +62,7 @@ def starting_points(data: Observations, regression: FloatArray) -> list[Point]:
     return points[:1] if single else points
 
 
-def _constant_coefficients(matrix: Matrix, level: float) -> FloatArray:
+def constant_coefficients(matrix: Matrix, level: float) -> FloatArray:
     """The coefficients that bring every row's Xβ as near to `level` as can be."""
     if matrix.has_intercept:
         return np.append(level, np.zeros(matrix.n_columns - 1))

@@ -5,6 +5,7 @@ The coefficients come from the shared loop at a fixed θ. At fixed means, θ sol
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -43,6 +44,10 @@ LOG_SERIES_BELOW = 1e-4
 """log(1 + s) − s cancels half of its digits here, while three terms of its series keep twelve."""
 
 
+Derivatives = Callable[[float], tuple[float, float]]
+"""θ's score and information, at fixed means."""
+
+
 class ThetaFit(NamedTuple):
     solution: Solution
     theta: float
@@ -65,21 +70,38 @@ def solve_with_theta(data: Observations, start: FloatArray | None, control: Cont
             family = get_family("negative_binomial", theta)
             solution = solve(replace(data, family=family), solution.coefficients, control)
             trace += solution.trace
-            change = abs(math.log(theta / previous))
-            in_errors = change * theta * math.sqrt(information)
-            settled = change < SETTLED_LOG or in_errors < SETTLED_ERRORS
+            settled = has_settled(theta, previous, information)
             if settled or not solution.converged:
                 break
     solution = replace(solution, trace=trace, converged=solution.converged and settled)
     return ThetaFit(solution, theta, 1 / math.sqrt(information) if information else math.nan)
 
 
+def has_settled(theta: float, previous: float, information: float) -> bool:
+    change = abs(math.log(theta / previous))
+    return change < SETTLED_LOG or change * theta * math.sqrt(information) < SETTLED_ERRORS
+
+
+def ceiling_of(means: FloatArray) -> float:
+    return POISSON_RATIO * max(float(means.max()), 1.0)
+
+
 def _best_theta(data: Observations, means: FloatArray, start: float) -> tuple[float, float]:
-    """The root of θ's score at fixed means, and the information there: safeguarded Newton."""
-    response, ceiling = data.response, POISSON_RATIO * max(float(means.max()), 1.0)
+    """The root of θ's score at fixed means, and the information there."""
+    response, ceiling = data.response, ceiling_of(means)
     excess = float(data.weighted((response - means) ** 2 - response).sum())
     if not response.any():
         return math.inf, 0.0
+    if math.isnan(start):
+        start = float(data.weighted(means**2).sum()) / excess if excess > 0 else math.inf
+        if start > ceiling:
+            # The likelihood rises towards the Poisson limit, but may have a higher peak elsewhere.
+            start = _better_than_poisson(data, means)
+    return theta_root(theta_derivatives(data, means), start, ceiling)
+
+
+def theta_derivatives(data: Observations, means: FloatArray) -> Derivatives:
+    response = data.response
     counts, sizes = tally(response, data.weights, None)
 
     def derivatives(theta: float) -> tuple[float, float]:
@@ -95,11 +117,11 @@ def _best_theta(data: Observations, means: FloatArray, start: float) -> tuple[fl
         bend = sizes @ (slope - slope_zero) + data.weighted(shift**2 / (theta + response)).sum()
         return float(score), -float(bend)
 
-    if math.isnan(start):
-        start = float(data.weighted(means**2).sum()) / excess if excess > 0 else math.inf
-        if start > ceiling:
-            # The likelihood rises towards the Poisson limit, but may have a higher peak elsewhere.
-            start = _better_than_poisson(data, means)
+    return derivatives
+
+
+def theta_root(derivatives: Derivatives, start: float, ceiling: float) -> tuple[float, float]:
+    """θ and its information, by safeguarded Newton. Past the `ceiling` θ is infinite."""
     if start > ceiling:
         return math.inf, 0.0
     low, high, at = -math.inf, math.inf, math.log(max(start, LEAST_START))

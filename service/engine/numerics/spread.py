@@ -9,6 +9,7 @@ Pearson's test.
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -46,20 +47,39 @@ class Spread(NamedTuple):
         return cls((counts - means) / deviation, skew, curvature, copies, n_fitted)
 
     def test(self) -> tuple[float, float]:
-        """The variance over what the model allows, and the one-sided p-value; NaN if unknown."""
-        copies = np.ones(len(self.skew)) if self.copies is None else self.copies
-        free = float(1 - self.n_fitted / copies.sum())
+        return self.sums().test()
+
+    def sums(self) -> "SpreadSums":
+        every = np.ones(len(self.skew)) if self.copies is None else self.copies
         used = (np.abs(self.skew) < MOST_SKEW) & (self.curvature > -1)
-        if not (free > 0 and used.any()):
-            return math.nan, math.nan
-        r, s, c, copies = (each[used] for each in (*self[:3], copies))
+        r, s, c, copies = (each[used] for each in (*self[:3], every))
         # Small counts and few trials say little, and would give the sum a long tail.
         weight = np.minimum(1 + c, 1) / (1 + s * s)
-        excess = float(copies @ (weight * (r * r - s * r - 1 + (1 - free) * (1 + c))))
-        variances = 2 * free * copies * weight**2 * (1 + c)
-        second = variances.sum()
-        third = variances @ (weight * np.maximum(4 + 8 * c + 2 * s * s, 1))
+        variance = 2 * weight * (1 + c)
+        third = variance * weight * np.maximum(4 + 8 * c + 2 * s * s, 1)
+        counted = copies * weight
+        sums = [counted @ each for each in (r * r - s * r - 1, 1 + c, variance, third)]
+        return SpreadSums(np.array([every.sum(), counted.sum(), *sums]), self.n_fitted)
+
+
+@dataclass(frozen=True, eq=False)
+class SpreadSums:
+    """All that the test needs of the counts. Those of several sets of rows add up."""
+
+    sums: FloatArray
+    n_fitted: float
+
+    def __add__(self, other: "SpreadSums") -> "SpreadSums":
+        return SpreadSums(self.sums + other.sums, self.n_fitted)
+
+    def test(self) -> tuple[float, float]:
+        """The variance over what the model allows, and the one-sided p-value; NaN if unknown."""
+        size, weight, excess, absorbed, second, third = self.sums
+        free = 1 - self.n_fitted / size
+        if not (free > 0 and weight > 0):
+            return math.nan, math.nan
+        excess += (1 - free) * absorbed
         scale = third / (4 * second)
-        df = float(second / (2 * scale**2))
-        ratio = 1 + excess / (free * (copies @ weight))
+        df = float(free * second / (2 * scale**2))
+        ratio = 1 + excess / (free * weight)
         return float(ratio), chi_square_p(max(float(df + excess / scale), 0.0), df)

@@ -169,6 +169,10 @@ class Distribution(Capability):
         """None where few events do the estimate no harm."""
         return None
 
+    def spread_test(self, model: Model) -> tuple[float, float] | None:
+        spread = self.spread(model)
+        return None if spread is None else spread.test()
+
     def spread(self, model: Model) -> Spread | None:
         """The counts whose variance the model fixes; None if they cannot be overdispersed."""
         return None

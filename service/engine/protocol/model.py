@@ -261,6 +261,16 @@ class Problem(ABC):
         """
 
     @property
+    def stand_in(self) -> "Problem":
+        """One with the same design, levels and ranges, whose rows are in memory."""
+        return self
+
+    @property
+    def dropped(self) -> IntArray:
+        """The numbers of the rows that are left out for a missing value."""
+        return self.sample.dropped
+
+    @property
     def predictors(self) -> tuple[Matrix, ...]:
         """The design matrix of each linear predictor, to tell whether two models are nested."""
         return ()

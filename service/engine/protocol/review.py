@@ -114,8 +114,7 @@ def _weights(distribution: Distribution, model: Model) -> list[Notice]:
 
 
 def _overdispersion(distribution: Distribution, model: Model) -> list[Notice]:
-    spread = distribution.spread(model)
-    ratio, p_value = (math.nan, math.nan) if spread is None else spread.test()
+    ratio, p_value = distribution.spread_test(model) or (math.nan, math.nan)
     if not (ratio > HARMFUL_RATIO and p_value < OVERDISPERSION_P):
         return []
     harm = "standard errors and p-values are too small"

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import service
-from service.engine.irls import likelihood, objective, solver
+from service.engine.irls import objective, solver
 from service.engine.models.glm import profile
 from service.engine.numerics import aliasing, linalg, matrix, separation
 from service.engine.numerics.matrix import Indicators, Matrix, ones
@@ -44,7 +44,6 @@ def body(formula, family, link, empty_reference):
 def test_the_fit_is_the_plain_one_and_needs_no_qr_or_programme(case, monkeypatch):
     with monkeypatch.context() as patch:
         patch.delattr(objective, "qr_root")
-        patch.delattr(likelihood, "qr_root")
         patch.delattr(separation, "_best_direction")
         quick = service.analyse("fit", **body(*case))
     monkeypatch.setattr(solver, "has_many_levels", lambda _: False)

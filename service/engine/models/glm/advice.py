@@ -28,11 +28,11 @@ def advise(problem: GlmData, model: GlmModel, solution: Solution) -> tuple[Notic
     return tuple(notice for notice in found if notice is not None)
 
 
-def fits_exactly(problem: GlmData, model: GlmModel) -> bool:
+def fits_exactly(model: GlmModel, response_size: float) -> bool:
     """Whether the residuals of a family with a dispersion are nothing but rounding error."""
     if not model.family.estimates_dispersion or model.df_residual <= 0 or not model.converged:
         return False
-    return model.pearson <= _ROUNDING_SQUARES * problem.observations(model).response_size
+    return model.pearson <= _ROUNDING_SQUARES * response_size
 
 
 def _perfect_fit(model: GlmModel) -> Notice | None:

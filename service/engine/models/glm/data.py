@@ -52,10 +52,10 @@ class GlmData(Problem):
     @cached_property
     def group_sizes(self) -> FloatArray | None:
         """The trials of a `cbind` response that has groups; else prior weights stand for them."""
-        return self.trials if self._has_groups else self.weights
+        return self.trials if self.has_groups else self.weights
 
     @cached_property
-    def _has_groups(self) -> bool:
+    def has_groups(self) -> bool:
         return self.trials is not None and bool((self.trials > 1).any())
 
     @cached_property
@@ -92,7 +92,7 @@ class GlmData(Problem):
         if family.name != "binomial":
             return family.log_likelihood(self.response, solution.deviance, self.weights, frequency)
         trials = self.group_sizes
-        frequency = product(frequency, self.sample.weights if self._has_groups else None)
+        frequency = product(frequency, self.sample.weights if self.has_groups else None)
         if not self.fractional_counts:
             return family.log_likelihood(self.response, solution.deviance, trials, frequency)
         # R rounds events and trials that are not whole.
@@ -147,7 +147,9 @@ class GlmData(Problem):
 
     def null_deviance(self, model: LinkModel, counts: FloatArray | None = None) -> float:
         """Of the model with the offset alone, and the intercept if this one has it."""
-        data = self.observations(model, counts).without_zero_weights()
+        return self.null_deviance_of(self.observations(model, counts).without_zero_weights())
+
+    def null_deviance_of(self, data: Observations) -> float:
         n_rows = data.matrix.n_rows
         if self.design.intercept and data.offset is not None:
             try:

@@ -70,25 +70,37 @@ class FamilyDistribution(Distribution):
         slopes = model.n_obs - model.df_residual - glm.design.intercept
         if not self.discrete or model.covariance_root is None or glm.estimator == "bias_reduced":
             return None
-        weights = product(glm.weights, glm.sample.frequency)
-        events = total(glm.response, weights)
+        events, trials = self.events_and_trials()
         if not self.binomial:
             return Events("The counted event", events, slopes)
-        trials = float(glm.sample.n_rows if weights is None else weights.sum())
         return Events("The rarer outcome", min(events, trials - events), slopes)
+
+    def events_and_trials(self) -> tuple[float, float]:
+        glm = self.glm
+        weights = product(glm.weights, glm.sample.frequency)
+        trials = float(glm.sample.n_rows if weights is None else weights.sum())
+        return total(glm.response, weights), trials
 
     def spread(self, model: Model) -> Spread | None:
         assert isinstance(model, LinkModel)
+        return self.counts(model, self.counts_weights) if self.may_spread(model) else None
+
+    def may_spread(self, model: LinkModel) -> bool:
         glm = self.glm
         if not self.discrete or self.estimates_theta or model.on_boundary:
-            return None
-        sizes, copies = glm.weights, glm.sample.frequency
-        if self.counts_weights:
-            sizes, copies = glm.trials, product(glm.sample.weights, copies)
+            return False
+        sizes = glm.trials if self.counts_weights else glm.weights
         if self.binomial and (sizes is None or sizes.max() <= 1):
-            return None
-        if glm.weights is None and model.pearson < UNREMARKABLE_PEARSON * model.df_residual:
-            return None
+            return False
+        return not (
+            glm.weights is None and model.pearson < UNREMARKABLE_PEARSON * model.df_residual
+        )
+
+    def counts(self, model: LinkModel, counts_weights: bool) -> Spread:
+        glm = self.glm
+        sizes, copies = glm.weights, glm.sample.frequency
+        if counts_weights:
+            sizes, copies = glm.trials, product(glm.sample.weights, copies)
         sizes = ones(glm.sample.n_rows) if sizes is None else sizes
         curvature = -1.0 if self.binomial else 1 / (glm.spec.theta or np.inf)
         means, n_fitted = self.rows(model).mean * sizes, model.n_obs - model.df_residual

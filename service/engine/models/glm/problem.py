@@ -2,13 +2,16 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from service.engine.base.arrays import FloatArray, IntArray
 from service.engine.base.caching import cached_property
 from service.engine.base.errors import InputError, quoted
+from service.engine.design import Design
 from service.engine.families.draws import draw_response
+from service.engine.frame.sample import Sample
 from service.engine.frame.table import Table
 from service.engine.models.glm.advice import advise, fits_exactly, solution_notices
 from service.engine.models.glm.case_control import case_control_offset
@@ -18,7 +21,7 @@ from service.engine.models.glm.family_spec import FamilySpec
 from service.engine.models.glm.model import GlmModel, LinkModel
 from service.engine.models.glm.response import ResponseCoding
 from service.engine.numerics.distributions import f_p
-from service.engine.numerics.solution import Control
+from service.engine.numerics.solution import Control, Solution
 from service.engine.numerics.weights import product
 from service.engine.protocol.model import Model
 
@@ -29,19 +32,24 @@ class GlmProblem(GlmData):
         """A refit (one with a `start`) has no null deviance and gives no advice."""
         with np.errstate(all="ignore"):
             found = estimate(self, counts, None if start is None else start.coefficients)
-            model = self._model(found, counts)
+            solution, frequency = found.solution, self.sample.counted(counts)
+            family = found.family(self.spec)
+            n_obs = float(self.sample.n_rows if frequency is None else frequency.sum())
+            likelihood = self.log_likelihood(family, solution, frequency)
+            model = self.model_of(found, n_obs, likelihood, frequency)
             if start is not None:
                 return model
-            if fits_exactly(self, model):
-                model = replace(model, exact_fit=True)
-            statistics = self._against_null(model, counts) | model.statistics
-            notices = model.notices + self.count_notices() + advise(self, model, found.solution)
-            return replace(model, statistics=statistics, notices=notices)
+            size = self.observations(model).response_size if family.estimates_dispersion else 0.0
+            return self.with_advice(model, solution, self.null_deviance(model, counts), size)
 
-    def _model(self, found: Estimate, counts: FloatArray | None) -> GlmModel:
-        solution, frequency = found.solution, self.sample.counted(counts)
-        family = found.family(self.spec)
-        n_obs = float(self.sample.n_rows if frequency is None else frequency.sum())
+    def model_of(
+        self,
+        found: Estimate,
+        n_obs: float,
+        log_likelihood: float,
+        frequency: FloatArray | None = None,
+    ) -> GlmModel:
+        solution, family = found.solution, found.family(self.spec)
         df_residual = n_obs - solution.rank
         dispersion = 1.0
         if family.estimates_dispersion:
@@ -76,7 +84,7 @@ class GlmProblem(GlmData):
             n_parameters=solution.rank + family.estimates_dispersion + self.spec.estimates_shape,
             df_residual=df_residual,
             deviance=solution.deviance,
-            log_likelihood=self.log_likelihood(family, solution, frequency),
+            log_likelihood=log_likelihood,
             converged=solution.converged and not solution.infinite,
             separated=bool(solution.infinite),
             on_boundary=solution.boundary or found.shape_at_end,
@@ -90,13 +98,26 @@ class GlmProblem(GlmData):
             trace=solution.trace,
         )
 
-    def _against_null(self, model: GlmModel, counts: FloatArray | None) -> dict[str, float]:
-        null = self.null_deviance(model, counts)
+    def with_advice(
+        self, model: GlmModel, solution: Solution, null: float, response_size: float
+    ) -> GlmModel:
+        """What only a first fit has: its warnings, and its comparison with the `null` deviance."""
+        if fits_exactly(model, response_size):
+            model = replace(model, exact_fit=True)
         df_null = model.n_obs - self.design.intercept
         statistics = {"null_deviance": null, "df_null": df_null}
         if self.spec.family == "gaussian" and self.spec.link_function.name == "identity":
             statistics |= least_squares_statistics(model, null, df_null)
-        return statistics
+        notices = model.notices + self.count_notices() + advise(self, model, solution)
+        return replace(model, statistics=statistics | model.statistics, notices=notices)
+
+    def on(self, sample: Sample) -> Self:
+        """Other rows, with the same design and the same coding of the response."""
+        response, trials = self.coding.read(sample.table, self.spec.distribution())
+        matrix, offset = self.design.matrix(sample.table), _offset(self.design, self.coding, sample)
+        return replace(
+            self, sample=sample, matrix=matrix, response=response, trials=trials, offset=offset
+        )
 
     def simulate(self, model: Model, random: np.random.Generator) -> "GlmProblem":
         """Frequency-weighted rows are repeated first, since each copy needs its own draw."""
@@ -154,6 +175,15 @@ def least_squares_statistics(model: GlmModel, null: float, df_null: float) -> di
     }
 
 
+def _offset(design: Design, coding: ResponseCoding, sample: Sample) -> FloatArray | None:
+    offset, shift = design.offset(sample.table), coding.case_control_offset
+    if sample.offset is not None:
+        offset = sample.offset if offset is None else offset + sample.offset
+    if not shift:
+        return offset
+    return np.full(sample.n_rows, shift) if offset is None else offset + shift
+
+
 def build_problem(
     spec: FamilySpec, table: Table, control: Control, estimator: Estimator = "ml"
 ) -> GlmProblem:
@@ -178,14 +208,11 @@ def build_problem(
         raise InputError("conflicting_fields", detail, "model.link")
     design, matrix = spec.design(formula.terms, sample, limits)
     limits.require_memory(80.0 * matrix.n_columns**2 + 64.0 * matrix.n_rows, "This fit")
-    offset = design.offset(sample.table)
-    if sample.offset is not None:
-        offset = sample.offset if offset is None else offset + sample.offset
     if spec.prevalence is not None:
         sizes = product(product(sample.weights, trials), sample.frequency)
         shift = case_control_offset(spec.prevalence, response, sizes, design.intercept)
         coding = replace(coding, case_control_offset=shift)
-        offset = np.full(sample.n_rows, shift) if offset is None else offset + shift
+    offset = _offset(design, coding, sample)
     problem = GlmProblem(
         spec, sample, design, coding, matrix, response, trials, offset, control, estimator
     )
