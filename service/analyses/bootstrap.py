@@ -16,6 +16,7 @@ from service.analyses.core.new_rows import (
 )
 from service.analyses.core.requests import AnyModel, Data, ModelRequest, Seeded, WithNewData
 from service.analyses.core.results import Result, caveats, count
+from service.analyses.core.ties import read_ties
 from service.analyses.effects import EffectOptions
 from service.analyses.resampled import (
     ReplicateCounts,
@@ -30,6 +31,7 @@ from service.engine.base.errors import InputError, Notice, RowError, quoted
 from service.engine.diagnostics.scores import model_scores
 from service.engine.frame.table import Table
 from service.engine.inference.nesting import Fitted, require_same_data
+from service.engine.numerics.survey import SurveyDesign
 from service.engine.protocol.model import ModelSpec, PredictOptions, Problem
 from service.engine.protocol.prediction import predict_rows
 from service.engine.protocol.responses import NewRows
@@ -53,10 +55,11 @@ class BootstrapRequest(Seeded, ModelRequest, WithNewData):
     """2,000 by default."""
     scheme: SchemeName | None = None
     """How a replicate's data is made: `cases` by default, and `parametric` for a model whose rows
-    depend on each other, or to test any model but a GLM."""
+    depend on each other, or to test any model but a GLM. `wild` gives each row's or cluster's
+    score a random sign."""
     method: Method | None = None
     """The kind of interval: `bca` by default, and where that does not apply `percentile`, or
-    `basic` for subsamples."""
+    `basic` for subsamples; `studentized` for the scheme `wild`."""
     statistic: StatisticName = "coefficients"
     unit: RowUnit | None = None
     """What is drawn from binomial counts and frequency-weighted rows: each of the `trials` (the
@@ -160,12 +163,24 @@ def _plan(request: BootstrapRequest, context: Context) -> Plan:
         new_observations=request.interval == "prediction",
     )
     problem = context.problem
+    if context.is_survey:
+        design = _design(request, context)
+        return make_plan(problem, replace(choices, strata=None, design=design), context.limits)
     return keeping_clusters(
         context,
         problem,
         label_codes(context, request.cluster, "cluster", problem),
         lambda cluster: make_plan(problem, replace(choices, cluster=cluster), context.limits),
     )
+
+
+def _design(request: BootstrapRequest, context: Context) -> SurveyDesign | None:
+    """The fit's, where the request's own `cluster` and `strata` do not replace them."""
+    refuse_given(request, ("unit", "null_model"), "does not apply to a survey's bootstrap")
+    own = context.dependence
+    clusters = own.clusters if request.cluster is None else (request.cluster,)
+    own = replace(own, clusters=clusters, strata=request.strata or own.strata)
+    return read_ties(context.read, own, context.problem.sample.table).design
 
 
 def _statistic(request: BootstrapRequest, context: Context) -> statistics.Statistic:

@@ -60,6 +60,7 @@ class BoxCoxResult(Result, _Estimate):
 
 
 def check(request: BoxCoxRequest, context: Context) -> float:
+    context.require_no_survey(WHAT, "it has no likelihood to profile")
     problem = context.problem
     check_box_cox(problem, request.shift)
     matrix = problem.require(WorkingRegression, WHAT).data.matrix

@@ -18,6 +18,7 @@ from service.engine.base.errors import InputError, Notice
 from service.engine.inference.compare import Comparison, comparable, compare_models
 from service.engine.inference.methods import SANDWICH_TESTS
 from service.engine.inference.nesting import Fitted, require_same_data
+from service.engine.protocol.dependence import Dependence
 from service.engine.protocol.restriction import TestName
 
 Several = Field(min_length=2, max_length=50)
@@ -156,16 +157,21 @@ def run(request: CompareRequest, context: Context) -> CompareResult:
 def _note_clusters(members: list[Context], comparisons: Sequence[Comparison]) -> None:
     """A test uses the larger model's covariance, and AIC and BIC use none."""
     untested = any(comparison.name is None for comparison in comparisons[1:])
-    mixed = len({one.dependence.ties_rows and one.dependence.description for one in members}) > 1
+    mixed = len({_ties(member.dependence) for member in members}) > 1
     for member in members:
         if mixed:
             member.ignores_clusters(
                 "not every model is, and a test uses the larger one's covariance. Send 'cluster'."
             )
-        if untested:
+        if untested and not member.is_survey:
             member.ignores_clusters(
                 "AIC and BIC take rows as independent. Use 'cross-validation' with a 'group'."
             )
+
+
+def _ties(dependence: Dependence) -> Dependence:
+    """What it says of the rows, whichever of HC0 to HC3 it takes."""
+    return dependence if dependence.covariance == "HAC" else replace(dependence, covariance="model")
 
 
 def _fit_notices(members: list[Context]) -> list[Notice]:

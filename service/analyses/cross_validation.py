@@ -144,6 +144,9 @@ def _grouped(
 
 def check(request: CrossValidationRequest, context: Context) -> float:
     _check_options(request)
+    for spec in request.models or [context.spec]:
+        reason = "its folds and errors need a simple random sample. Use 'validate' on other rows"
+        context.require_no_survey("Cross-validation", reason, spec)
     problems = _problems(request, context)
     return _plan(request, context, problems).check(problems, context.limits)
 

@@ -61,6 +61,7 @@ class DiagnosticsResult(Result):
 
 
 def check(_request: DiagnosticsRequest, context: Context) -> float:
+    context.require_no_survey(WHAT, "its tests need a simple random sample")
     problem = context.problem
     problem.require(Distribution, WHAT)
     terms = model_terms(problem.term_parts)

@@ -69,6 +69,7 @@ class EnvelopeResult(Result):
 
 
 def check(request: EnvelopeRequest, context: Context) -> float:
+    context.require_no_survey(WHAT, "the survey's selection cannot be simulated")
     problem = context.problem
     checked_kind(problem, request.chosen_kind)
     context.limits.require_replicates(request.replicates)

@@ -109,6 +109,7 @@ def optional_test(outcome: Outcome | None) -> TestResult | None:
 
 
 def check(request: GoodnessOfFitRequest, context: Context) -> float:
+    context.require_no_survey(WHAT, "its tests need a simple random sample")
     problem = context.problem
     problem.require(NullModel, WHAT)
     distribution = problem.require(Distribution, WHAT)

@@ -161,6 +161,10 @@ def run(request: ValidateRequest, context: Context) -> ValidateResult:
         scored = score(model, sample)
     except InputError as error:
         raise InputError(error.code, f"In 'new_data': {error}", "new_data") from error
+    if sample.sampled:
+        context.ignores_clusters(
+            "while the metrics are weighted, limits and tests take rows as a simple random sample."
+        )
     now = Performance.of(scored)
     groups = groups_of(scored, request.groups, request.level)
     names = model.outputs if scored.assessment.kind == "classes" else [None]
@@ -198,6 +202,7 @@ def _scorable(context: Context, table: Table, frequency: str | None, sent: int) 
 
     def incomplete(rows: Table) -> BoolArray | None:
         others = {*response_of(context).columns, context.spec.weights, frequency}
+        others.add(context.spec.sampling_weights)
         gaps = [model.incomplete(rows), rows.incomplete(filter(None, others))]
         found = [one for one in gaps if one is not None]
         return np.logical_or.reduce(found) if found else None

@@ -140,6 +140,8 @@ DOUBTFUL = [
 def test_each_remedy_is_accepted_and_ends_the_warning(code, formula, model):
     advice = said(fit(formula, model))[code].rpartition(". ")[2]
     named = [change for words, change in REMEDIES.items() if words in advice]
+    if "'sampling_weights'" in advice:
+        named.append(({"weights": None, "sampling_weights": model["weights"]}, {}))
     assert named
     for change, request in named:
         assert code not in said(fit(formula, model | change, **request))

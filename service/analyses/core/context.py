@@ -20,7 +20,13 @@ from service.engine.base.limits import DEFAULT_LIMITS, Limits
 from service.engine.frame.dates import DateOrder
 from service.engine.frame.table import Column, ColumnType, DeclaredType, Needs, Table
 from service.engine.inference.robust import with_sandwich
-from service.engine.protocol.dependence import INDEPENDENT, Asked, Dependence, Ties
+from service.engine.protocol.dependence import (
+    INDEPENDENT,
+    Asked,
+    Dependence,
+    Ties,
+    survey_dependence,
+)
 from service.engine.protocol.model import Model, ModelSpec, Problem
 from service.engine.protocol.ranges import input_ranges
 from service.engine.protocol.review import reviewed
@@ -265,6 +271,9 @@ class Context:
             else:
                 self.note(self.streamed.survey.notices)
             model = replace(model, ranges=input_ranges(self.problem.stand_in, model, self.limits))
+            if self.is_survey:  # no other covariance of it means anything
+                ties = self.ties()
+                model = with_sandwich(self.problem, model, self.dependence, ties, self.limits)
         else:
             model = self.saved.model
             self.note(self.saved.notices)
@@ -276,6 +285,9 @@ class Context:
     def wald_model(self) -> Model:
         """The model with the covariance of `dependence`."""
         model = self.model
+        if self.is_survey:
+            _ = self.dependence  # refuses options that go against the design
+            return model
         if self._asked:
             ties = self.ties()
             if self.dependence.is_sandwich:
@@ -298,6 +310,19 @@ class Context:
         """The warnings that the sandwich ended, worded for a result that does not use it."""
         return [notice.outside_sandwich for notice in self._mended(self.wald_model)]
 
+    @property
+    def is_survey(self) -> bool:
+        """Whether the request is about one model, and that has sampling weights."""
+        request = self.request
+        has_model = self.saved is not None or (isinstance(request, ModelRequest) and request.model)
+        return bool(has_model) and self.spec.sampling_weights is not None
+
+    def require_no_survey(self, what: str, reason: str, spec: ModelSpec | None = None) -> None:
+        """Refuse `what` if this model, by default the request's own, has sampling weights."""
+        if (spec or self.spec).sampling_weights is not None:
+            detail = f"{what} does not apply to a model with 'sampling_weights': {reason}."
+            raise InputError("unsupported", detail, "model.sampling_weights")
+
     @cached_property
     def _asked(self) -> Asked:
         return self.request.asked() if isinstance(self.request, WaldRequest) else Asked()
@@ -305,6 +330,9 @@ class Context:
     @cached_property
     def dependence(self) -> Dependence:
         """That of the fit that is included in or stored, with the request's own options."""
+        if self.is_survey:
+            is_new = self._parent is None and self.saved is None
+            return survey_dependence(self._asked, None if is_new else self._inherited())
         return (self._inherited() if self._asked.inherits else INDEPENDENT).overridden(self._asked)
 
     def _inherited(self) -> Dependence:
@@ -322,6 +350,8 @@ class Context:
     @property
     def asks_for_sandwich(self) -> bool:
         """It needs neither the fit nor the data."""
+        if self.is_survey:
+            return True
         if self._asked:
             return self._asked.covariance != "model"
         if self._parent is not None:

@@ -12,7 +12,7 @@ from service.engine.base.deadline import checkpoint
 from service.engine.base.errors import InputError, Notice, RowError, listing, quoted
 from service.engine.design.parser import parse_expression
 from service.engine.design.syntax import Expression
-from service.engine.frame.sample import Sample, require_finite, select_sample
+from service.engine.frame.sample import WEIGHT_FIELDS, Sample, require_finite, select_sample
 from service.engine.frame.table import Column, Needs, Numeric, Table
 from service.engine.protocol.faults import Faults
 from service.engine.protocol.model import Model
@@ -78,12 +78,13 @@ def response_of(context: Context) -> Expression:
 
 
 def with_all_weights(context: Context, table: Table, data: Dataset) -> tuple[Table, str | None]:
-    """The new rows with both kinds of weight, 1 where absent, and the frequencies' column."""
+    """The new rows with every kind of weight, 1 where absent, and the frequencies' column."""
     spec, response = context.spec, response_of(context)
     # The frequencies of a response of counts are no column of the data.
     is_counts = response.function == "cbind" and spec.frequency_weights == response.label
     frequency = None if is_counts else spec.frequency_weights
-    for field, name in (("weights", spec.weights), ("frequency_weights", frequency)):
+    names = (spec.weights, frequency, spec.sampling_weights)
+    for field, name in zip(WEIGHT_FIELDS, names, strict=True):
         if name is not None:
             table = table.with_column(name, Numeric(np.ones(table.n_rows)))
             table = with_new_weights(context, table, data, field)
@@ -103,6 +104,7 @@ def observed_sample(
             tuple(table.columns),
             weights=context.spec.weights,
             frequency_weights=frequency,
+            sampling_weights=context.spec.sampling_weights,
             find_incomplete=find_incomplete,
         )
         if context.model.classifier:

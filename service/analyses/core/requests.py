@@ -157,10 +157,12 @@ class CovarianceOptions(Options):
     """For `HAC`: how many periods apart rows may be correlated. By default the data choose."""
     time: str | None = None
     """For `HAC`: a column of numbers or dates that orders the rows; by default their own order."""
+    strata: str | None = None
+    """With `sampling_weights`: the column of the survey's strata, in which clusters are nested."""
 
     def asked(self) -> Asked:
         names = [self.cluster] if isinstance(self.cluster, str) else self.cluster or []
-        return Asked(self.covariance, tuple(dict.fromkeys(names)), self.lag, self.time)
+        return Asked(self.covariance, tuple(dict.fromkeys(names)), self.lag, self.time, self.strata)
 
 
 class WaldRequest(CovarianceOptions, ModelRequest):

@@ -9,6 +9,8 @@ from service.engine.base.arrays import CodeArray
 from service.engine.base.errors import RowError, quoted
 from service.engine.frame.dates import read_dates
 from service.engine.frame.table import Categorical, Column, Needs, Numeric, Table
+from service.engine.numerics.sandwich import intersection, renumbered
+from service.engine.numerics.survey import SurveyDesign
 from service.engine.protocol.dependence import Dependence, Ties
 
 Read = Callable[[Needs], Table]
@@ -31,11 +33,32 @@ def fitted_column(read: Read, needs: Needs, fitted: Table) -> Column:
 
 
 def read_ties(read: Read, dependence: Dependence, fitted: Table) -> Ties:
+    if dependence.survey:
+        return Ties(design=_design(read, dependence, fitted))
     if dependence.time is not None:
         return Ties(periods=_periods(read, dependence.time, fitted))
     needs = (Needs.of("category", cluster=name) for name in dependence.clusters)
     columns = (fitted_column(read, one, fitted) for one in needs)
     return Ties(tuple(column.categorical().compact().codes for column in columns))
+
+
+def _design(read: Read, dependence: Dependence, fitted: Table) -> SurveyDesign:
+    """Of all rows that name their stratum and cluster, fitted or not. Without a `cluster`, each row
+    is one, and equal labels in two strata are two clusters."""
+    count = read(Needs(())).n_rows
+    labels = {"strata": np.zeros(count, np.int32), "cluster": np.arange(count, dtype=np.int32)}
+    names = {"strata": dependence.strata, "cluster": next(iter(dependence.clusters), None)}
+    for field, name in names.items():
+        if name is not None:
+            needs = Needs.of("category", **{field: name})
+            fitted_column(read, needs, fitted)
+            labels[field] = read(needs).column(name).categorical().codes
+    known = (labels["strata"] >= 0) & (labels["cluster"] >= 0)
+    clusters = np.zeros(count, np.int32)
+    clusters[known] = intersection(labels["strata"][known], labels["cluster"][known])
+    strata = np.empty(int(clusters.max()) + 1, np.int32)
+    strata[clusters[known]] = renumbered(labels["strata"][known])
+    return SurveyDesign(clusters[fitted.row_numbers], strata)
 
 
 def _periods(read: Read, name: str, fitted: Table) -> CodeArray:

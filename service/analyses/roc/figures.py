@@ -146,7 +146,7 @@ def _weight_notices(source: Source, scores: Scores) -> Iterator[Notice]:
             "The weights look like a survey's, but the AUC's standard error and tests count each "
             "as that many observations. The curve and the AUC hold. Divide the weights by "
             f"{inflation(weights, np.ones(len(weights))):.4g}, so that they add up to the "
-            "effective number of rows.",
+            "effective number of rows, or give them to a model as 'sampling_weights'.",
         )
 
 

@@ -112,7 +112,7 @@ class Source:
                 "Order a model's two classes with its 'levels'."
             )
             raise InputError("conflicting_fields", detail, "event")
-        return _score_rows(model, self.sample.table)
+        return _score_rows(model, self.sample)
 
     @cached_property
     def rival_ranks(self) -> list[FloatArray]:
@@ -140,9 +140,10 @@ class Source:
         return values
 
     def _rival_model_ranks(self, rival: Context) -> list[FloatArray]:
-        table = self.sample.table
+        sample, table = self.sample, self.sample.table
         if self.request.new_data is None:
-            own = rival.problem.sample.table
+            sample = rival.problem.sample
+            own = sample.table
             if not np.array_equal(own.row_numbers, table.row_numbers):
                 differing = np.setxor1d(own.row_numbers, table.row_numbers).tolist()
                 detail = (
@@ -150,8 +151,7 @@ class Source:
                     "curves cannot be paired. Remove the rows that miss a value in either."
                 )
                 raise InputError("different_rows", detail, "versus.model")
-            table = own
-        second = _score_rows(rival.model, table)
+        second = _score_rows(rival.model, sample)
         if self.has_several_classes:  # the models may order them differently
             by_class = {scores.event: scores for scores in second}
             second = [by_class[own.event] for own in self.scores if own.event in by_class]
@@ -207,9 +207,11 @@ class Source:
         return sample
 
 
-def _score_rows(model: Model, table: Table) -> list[Scores]:
-    name = model.spec.frequency_weights
+def _score_rows(model: Model, sample: Sample) -> list[Scores]:
+    name, table = model.spec.frequency_weights, sample.table
     frequency = None if name is None else table.numbers(name)
+    if model.spec.sampling_weights is not None:
+        frequency = sample.frequency
     if has_several_classes(model):
         return list(class_scores(model, table, frequency))
     return [model_scores(model, table, frequency)]

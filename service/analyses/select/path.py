@@ -42,6 +42,7 @@ def _capability(spec: ModelSpec) -> penalty_path.PenaltyPath:
 
 
 def _prepare(context: Context) -> PathProblem:
+    context.require_no_survey("The method 'path'", "its folds need a simple random sample")
     prepared = _capability(context.spec).prepare(context.table, context.limits)
     context.note(prepared.problem.sample.notices)
     return prepared

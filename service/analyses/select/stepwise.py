@@ -51,8 +51,10 @@ def _search(request: SelectRequest, context: Context) -> Search:
                 return with_sandwich(problem, model, context.dependence, ties, context.limits)
 
             return PValueSearch(**shared, test=choose_test(problem, "wald"), sandwich=sandwich)
+        context.require_no_survey("This 'test'", "it has no likelihood. Use the 'test' 'wald'")
         context.ignores_clusters(f"this test {_TOO_MANY} Use the 'test' 'wald'.")
         return PValueSearch(**shared, test=choose_test(problem, request.test))
+    context.require_no_survey("AIC or BIC", "it has no likelihood. Use the 'criterion' 'p_value'")
     context.ignores_clusters(f"this criterion {_TOO_MANY} Use the 'criterion' 'p_value'.")
     refuse_given(request, P_VALUE_OPTIONS, "applies only to the 'criterion' 'p_value'")
     family = problem.find(FamilyResponse)
@@ -93,6 +95,8 @@ def _row(search: Search, step: Step, before: Step | None) -> SelectionStep:
         aic=search.score(trial, "aic"),
         bic=search.score(trial, "bic"),
     )
+    if search.scope.problem.sample.sampled:
+        row["aic"] = row["bic"] = math.nan
     if isinstance(search, PValueSearch):
         row["statistic"] = math.nan if step.test is None else step.test.statistic
         row["p_value"] = math.nan if step.test is None else step.test.p_value

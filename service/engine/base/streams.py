@@ -16,6 +16,7 @@ class Purpose(IntEnum):
     FOLDS = 4
     NULL_MODEL = 5
     NEW_ROWS = 6
+    SIGNS = 7
 
 
 def stream(seed: int, purpose: Purpose, replicate: int) -> np.random.Generator:

@@ -26,10 +26,11 @@ def formula_sample(
     levels: Levels | None = None,
     weights: str | None = None,
     frequency_weights: str | None = None,
+    sampling_weights: str | None = None,
 ) -> Sample:
     """`select_sample`, but a row is missing where one of `variables` or `required` is."""
     special = list(filter(has_own_gaps, variables))
-    named = [*required, *(name for name in (weights, frequency_weights) if name is not None)]
+    named = [*required, *filter(None, (weights, frequency_weights, sampling_weights))]
 
     def incomplete(rows: Table) -> BoolArray | None:
         counts = None if frequency_weights is None else rows.numbers(frequency_weights)
@@ -42,6 +43,7 @@ def formula_sample(
         columns,
         weights=weights,
         frequency_weights=frequency_weights,
+        sampling_weights=sampling_weights,
         find_incomplete=incomplete if special else None,
     )
     if special and len(sample.dropped):

@@ -52,6 +52,7 @@ _STANDARDIZED = {f"standardized_{kind}": kind for kind in ("pearson", "deviance"
 _OF_LEVERAGE = (*_STANDARDIZED, "leverage", "studentized", "dffits")
 _OF_DELETION = (*_OF_LEVERAGE, "cooks_distance", "dfbeta", "dfbetas")
 
+_NOT_SIMPLE = Lack("it assumes a simple random sample, and the rows are a survey's", "kinds")
 _NO_FAMILY = Lack("its response is not in an exponential family with one linear predictor", "kinds")
 
 
@@ -62,6 +63,8 @@ def lack_of(problem: Problem, kind: Kind) -> Lack | None:
     distribution = Distribution.of(problem)
     if isinstance(distribution, Lack):
         return distribution
+    if kind in _OF_DELETION and problem.sample.sampled:
+        return _NOT_SIMPLE
     if kind in _OF_DELETION and problem.find(WorkingRegression) is None:
         deletion = Deletion.of(problem)
         if isinstance(deletion, Lack):

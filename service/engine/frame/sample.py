@@ -10,6 +10,7 @@ from service.engine.base.errors import InputError, Notice, RowError, listing, qu
 from service.engine.base.threads import map_threads
 from service.engine.frame.table import Numeric, Table
 
+WEIGHT_FIELDS = ("weights", "frequency_weights", "sampling_weights")
 LONG_ROWS = 200_000
 """From this many rows on, it pays to scan the columns on several threads."""
 
@@ -35,6 +36,9 @@ class Sample:
     """The order that the caller gives to columns' levels."""
     formula_drops: bool = False
     """Whether the formula made a value missing in a row whose columns are complete."""
+    sampled: bool = False
+    """Whether `frequency` holds a survey's sampling weights, scaled to a mean of 1. Estimates and
+    averages take them as they take counts, but no row has copies to draw or to test with."""
 
     @classmethod
     def to_learn_from(
@@ -54,7 +58,9 @@ class Sample:
 
     @property
     def n_obs(self) -> float:
-        return float(self.n_rows if self.frequency is None else self.frequency.sum())
+        if self.frequency is None or self.sampled:
+            return float(self.n_rows)
+        return float(self.frequency.sum())
 
     @property
     def copies(self) -> FloatArray:
@@ -115,6 +121,7 @@ def select_sample(
     *,
     weights: str | None = None,
     frequency_weights: str | None = None,
+    sampling_weights: str | None = None,
     find_incomplete: Callable[[Table], BoolArray | None] | None = None,
 ) -> Sample:
     """Leave out rows that miss one of `columns` or have zero weight; refuse infinite values.
@@ -126,7 +133,8 @@ def select_sample(
     table = replace(table, columns=used, header=table.names)
     if table.n_rows == 0:
         raise InputError("no_rows", "The data has no rows.", "data")
-    for name, source in ((weights, "weights"), (frequency_weights, "frequency_weights")):
+    named = (weights, frequency_weights, sampling_weights)
+    for name, source in zip(named, WEIGHT_FIELDS, strict=True):
         if name is not None:
             table = _without_zero_weights(table, name, source)
 
@@ -146,14 +154,19 @@ def select_sample(
         return None if name is None else source.numbers(name, f"model.{field}")
 
     basis_frequency = numbers(basis_table, frequency_weights, "frequency_weights")
+    frequency = numbers(table, frequency_weights, "frequency_weights")
+    if (sampling := numbers(table, sampling_weights, "sampling_weights")) is not None:
+        frequency = sampling / sampling.max()
+        frequency /= frequency.mean()
     return Sample(
         table=table,
         weights=numbers(table, weights, "weights"),
-        frequency=numbers(table, frequency_weights, "frequency_weights"),
+        frequency=frequency,
         offset=None,
         dropped=dropped,
         basis_table=basis_table,
         basis_frequency=None if basis_frequency is None else np.nan_to_num(basis_frequency),
+        sampled=sampling is not None,
     )
 
 
@@ -179,7 +192,10 @@ def _without_zero_weights(table: Table, name: str, field: str) -> Table:
     values = table.numbers(name, path)
     checks = [(values < 0, "Weights cannot be negative.")]
     if field == "frequency_weights":
-        advice = "Frequency weights are whole numbers; use 'weights' for precisions."
+        advice = (
+            "Frequency weights are whole numbers; use 'weights' for precisions, and "
+            "'sampling_weights' for a survey's."
+        )
         checks.append((np.abs(np.nan_to_num(values)) % 1 > 0, advice))
     for bad, advice in checks:
         if bad.any():

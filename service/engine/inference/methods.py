@@ -28,7 +28,9 @@ APPROXIMATE_NOTICE = Notice(
 
 
 def is_robust(model: Model, wald_model: Model) -> bool:
-    """Whether `wald_model` has another covariance than the model's own."""
+    """Whether `wald_model` has another covariance than the model's own. A survey's always has."""
+    if wald_model.dependence.survey:
+        return True
     own, other = model.covariance_root, wald_model.covariance_root
     if own is other or other is None:
         return False

@@ -10,6 +10,7 @@ from service.engine.base.errors import Notice, listing
 from service.engine.base.limits import DEFAULT_LIMITS, Limits
 from service.engine.inference.few_clusters import LEAST_CORRECTED_DF, LEAST_DF, ROUNDING, Support
 from service.engine.inference.serial import serial_rows, with_serial
+from service.engine.inference.survey import with_design
 from service.engine.inference.wald import f_test, whitened
 from service.engine.numerics.cluster_df import effective_rows, satterthwaite_df
 from service.engine.numerics.sandwich import RowScores, meat_root, multiway_meat, sandwich_root
@@ -44,7 +45,10 @@ def with_sandwich(
     notices = unmended(model.notices, clustered=dependence.ties_rows)
     model = replace(model, notices=notices, dependence=dependence)
     with np.errstate(all="ignore"):
-        if kind == "HAC":
+        if ties.design is not None:
+            rows = scores.sandwich_rows(model, kind, ties.design.clusters)[0]
+            model = with_design(problem, model, rows, ties.design)
+        elif kind == "HAC":
             rows, periods = serial_rows(problem, model, scores, ties.periods)
             model = with_serial(problem, model, rows, periods, limits)
         elif ties.ways:
@@ -55,7 +59,7 @@ def with_sandwich(
             model = replace(model, covariance_root=sandwich_root(rows, kind, None))
             if rows.units is not None and rows.n_obs > rows.units.max() + 1:
                 model = _by_units(problem, model, rows, rows.units)
-        notices = model.notices + _leverage(problem, model, rows, bool(dependence.clusters))
+        notices = model.notices + _leverage(problem, model, rows, bool(ties.ways or ties.design))
         return replace(model, notices=notices, statistics=_statistics(problem, model))
 
 

@@ -4,12 +4,10 @@ The AUC moves with each observation by its placement's distance from the AUC, ov
 class. These influences are summed within clusters, as a sandwich sums scores.
 """
 
-import math
-
 import numpy as np
 
 from service.engine.base.arrays import CodeArray, FloatArray
-from service.engine.numerics.roc import NO_VARIANCE, build_roc, split_trials
+from service.engine.numerics.roc import build_roc, split_trials
 
 
 def auc_influences(
@@ -22,14 +20,6 @@ def auc_influences(
     events, others = split_trials(outcome, weights)
     of_events = events * (roc.event_placements[at] - roc.auc) / roc.n_events
     return of_events + others * (roc.other_placements[at] - roc.auc) / roc.n_others
-
-
-def clustered_error(influences: FloatArray, clusters: CodeArray) -> float:
-    sums = np.bincount(clusters, influences)
-    if len(sums) < 2:
-        return math.nan
-    variance = float(sums @ sums) * len(sums) / (len(sums) - 1)
-    return 0.0 if variance < NO_VARIANCE else math.sqrt(variance)
 
 
 def effective_count(outcome: FloatArray, weights: FloatArray | None, clusters: CodeArray) -> float:

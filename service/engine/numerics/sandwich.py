@@ -29,7 +29,7 @@ _CANCELLATION = 1e6
 """ZᵀWZ is taken from XᵀWX while that loses no more than six digits."""
 
 _CELLS_PER_ROW = 4
-"""Up to this many possible pairs of clusters a row, counting them is quicker than sorting."""
+"""Up to this many possible codes a row, counting them is quicker than sorting."""
 
 _SMALL_LEVERAGE = 1e-7
 """Below this, ((1 − a)^−power − 1)/a is nearer to its limit than it can be computed."""
@@ -121,7 +121,11 @@ def multiway_meat(rows: RowScores, kind: str, ways: Sequence[CodeArray]) -> tupl
 
 def intersection(first: CodeArray, second: CodeArray) -> CodeArray:
     """Codes from 0 of the pairs that occur."""
-    cells = first.astype(np.int64) * (int(second.max()) + 1) + second
+    return renumbered(first.astype(np.int64) * (int(second.max()) + 1) + second)
+
+
+def renumbered(cells: IntArray | CodeArray) -> CodeArray:
+    """Codes from 0, in the same order and with no gaps."""
     if cells.max() < _CELLS_PER_ROW * len(cells):
         return np.asarray(np.cumsum(np.bincount(cells) > 0, dtype=np.int32)[cells] - 1)
     return np.unique(cells, return_inverse=True)[1].astype(np.int32)

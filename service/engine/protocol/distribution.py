@@ -161,9 +161,9 @@ class Distribution(Capability):
         return False
 
     @property
-    def weights_remedy(self) -> Remedy:
-        """For a survey's weights, where the model `counts_weights`."""
-        return Remedy(sandwich="rows")
+    def sandwich_mends_weights(self) -> bool:
+        """Where the model `counts_weights`: whether their scale leaves the estimate as it is."""
+        return True
 
     def events(self, model: Model) -> Events | None:
         """None where few events do the estimate no harm."""

@@ -28,7 +28,7 @@ from service.engine.design.contrasts import Contrast
 from service.engine.design.missing import Reader, has_own_gaps, incomplete_rows
 from service.engine.design.row_expressions import RowExpression, offset_values
 from service.engine.design.syntax import Expression
-from service.engine.frame.sample import Sample
+from service.engine.frame.sample import WEIGHT_FIELDS, Sample
 from service.engine.frame.table import Needs, Table
 from service.engine.numerics.distributions import critical_value
 from service.engine.numerics.matrix import Matrix
@@ -40,7 +40,6 @@ from service.engine.protocol.notices import Assumption
 from service.engine.protocol.terms import TermPart
 
 C = TypeVar("C", bound=Capability)
-_WEIGHTS = ("weights", "frequency_weights")
 _NO_PART = 1e-8
 """Below this share of the largest, a coefficient is in a combination only by rounding."""
 _DELTA_STEP = 1e-4
@@ -64,6 +63,9 @@ class ModelSpec(Storable, ABC):
     binomial proportion."""
     frequency_weights: str | None = None
     """Counts, as a column or an expression. The result is the same as repeating each row."""
+    sampling_weights: str | None = None
+    """A survey's weights, as a column or an expression: how many of the population each row stands
+    for. Standard errors then come from the design: the request's `strata` and `cluster`."""
     offset: str | None = None
     """A column or an expression, added to the linear predictor and to any `offset()` term."""
     subset: str | None = None
@@ -106,6 +108,11 @@ class ModelSpec(Storable, ABC):
         return Lack("it has no coefficients")
 
     @property
+    def no_sampling_weights(self) -> Lack | None:
+        """Why it cannot take them; None for a type whose rows each have a score of their own."""
+        return Lack("its estimate does not solve a weighted sum of separate rows' scores")
+
+    @property
     def numeric_response(self) -> bool:
         """Whether a response of strings such as "3" has to be read as numbers."""
         return True
@@ -126,7 +133,7 @@ class ModelSpec(Storable, ABC):
     @property
     def reserved(self) -> tuple[str, ...]:
         """What `.` leaves out. As in R, a column that an expression reads is not among it."""
-        named = (self.weights, self.frequency_weights, self.offset)
+        named = (self.weights, self.frequency_weights, self.sampling_weights, self.offset)
         return (*(name for name in named if name is not None), *self.named_columns().columns)
 
     def expressions(
@@ -166,8 +173,10 @@ class ModelSpec(Storable, ABC):
 
     def needs(self, columns: Sequence[str], limits: Limits = DEFAULT_LIMITS) -> Needs:
         """Which of the data's `columns` the model reads in the rows that it fits."""
+        if self.sampling_weights is not None:
+            self.check_sampling_weights()
         needs = self.parse(columns, limits).needs(self.numeric_response)
-        for one in self.expressions(columns, *_WEIGHTS, "offset", limits=limits):
+        for one in self.expressions(columns, *WEIGHT_FIELDS, "offset", limits=limits):
             needs |= one.needs()
         needs |= self.named_columns()
         declared = frozenset(self.levels) | frozenset(self.contrasts)
@@ -179,6 +188,17 @@ class ModelSpec(Storable, ABC):
             compared = compared_columns(self.variables(columns, limits), self.levels)
             needs = replace(needs, numbers=needs.numbers - compared)
         return needs | Needs((), categories=declared - needs.numbers)
+
+    def check_sampling_weights(self) -> None:
+        field = "model.sampling_weights"
+        if (lack := self.no_sampling_weights) is not None:
+            raise refusal("'sampling_weights'", self, Lack(lack.reason, field))
+        if self.frequency_weights is not None:
+            detail = (
+                "'sampling_weights' need a row for each respondent, so they do not go with "
+                "'frequency_weights' or with a response of class counts."
+            )
+            raise InputError("conflicting_fields", detail, field)
 
     def data_needs(self, columns: Sequence[str], limits: Limits = DEFAULT_LIMITS) -> Needs:
         """`needs`, and the columns of `subset`, which has no say in the type of the others."""
@@ -200,7 +220,7 @@ class ModelSpec(Storable, ABC):
             table = self.expressions(table.names, "subset", limits=limits)[0].rows_of(
                 table, self.levels
             )
-        for weights in self.expressions(table.names, *_WEIGHTS, limits=limits):
+        for weights in self.expressions(table.names, *WEIGHT_FIELDS, limits=limits):
             table = weights.added_to(table, self.parse(table.names, limits).columns, self.levels)
         return table
 
@@ -232,6 +252,7 @@ class ModelSpec(Storable, ABC):
             levels=self.levels,
             weights=self.weights,
             frequency_weights=self.frequency_weights,
+            sampling_weights=self.sampling_weights,
         )
 
     def design(

@@ -86,6 +86,7 @@ def _weights(distribution: Distribution, model: Model) -> list[Notice]:
     if distribution.lacks("variance") or problem.find(Scores) is None:
         return []
     rows = distribution.rows(model)
+    sampled = Remedy("" if model.spec.no_sampling_weights else "them as 'sampling_weights'", "rows")
     if distribution.counts_weights:
         if not look_sampled(problem, model, rows, weights):
             return []
@@ -94,7 +95,8 @@ def _weights(distribution: Distribution, model: Model) -> list[Notice]:
             f"observations: {weights.sum():,.6g} in {len(weights):,} rows. So standard errors, "
             "tests and AIC are wrong."
         )
-        return [distribution.weights_remedy.notice("weights_as_counts", finding, (name,))]
+        remedy = sampled if distribution.sandwich_mends_weights else Remedy(sampled.change)
+        return [remedy.notice("weights_as_counts", finding, (name,))]
     if distribution.discrete:
         return []
     if look_counted(problem, model, rows, weights):
@@ -109,7 +111,7 @@ def _weights(distribution: Distribution, model: Model) -> list[Notice]:
         f"The weights {quoted(name)} are taken as precisions, but heavy rows vary more than that "
         f"allows, so variances are about {ratio:.2g} times too small if they are a survey's."
     )
-    notice = Remedy(sandwich="rows").notice("weights_not_precisions", finding, (name,))
+    notice = sampled.notice("weights_not_precisions", finding, (name,))
     return [] if math.isnan(ratio) else [notice]
 
 

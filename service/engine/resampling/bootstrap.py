@@ -21,6 +21,7 @@ from service.engine.resampling.replicates import Replicates, Replication, Tally
 from service.engine.resampling.response_schemes import Residuals
 from service.engine.resampling.schemes import Draw, Subsamples
 from service.engine.resampling.statistics import Statistic
+from service.engine.resampling.wild import Wild
 
 FEW_CLUSTERS = 20
 """Limits from replicates have no t to widen them, so they need more clusters than a sandwich."""
@@ -63,9 +64,9 @@ def bootstrap(
             return replace(blank, notices=(Notice("no_intervals", message),))
         start = plan.start(model)
         studentized = plan.method == "studentized"
-        task = Replication(
-            plan.build(start, seed), start, statistic, estimate, plan.replicates, studentized
-        )
+        scheme = plan.build(start, seed)
+        start = scheme.pivoted(start) if isinstance(scheme, Wild) else start
+        task = Replication(scheme, start, statistic, estimate, plan.replicates, studentized)
         if plan.method == "abc":
             found = _approximated(task, level, runner, blank)
         else:

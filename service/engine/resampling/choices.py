@@ -6,27 +6,33 @@ from typing import Literal
 from service.engine.base.arrays import CodeArray
 from service.engine.base.errors import InputError
 from service.engine.families.families import Binomial
+from service.engine.numerics.survey import SurveyDesign
 from service.engine.protocol.capability import Capability, Lack
 from service.engine.protocol.model import Problem, refusal
 from service.engine.protocol.responses import Errors, FamilyResponse
+from service.engine.protocol.scores import Scores
 from service.engine.resampling.acceleration import has_scores
 from service.engine.resampling.population import RowUnit
 
-SchemeName = Literal["cases", "residual", "parametric", "smooth", "subsample"]
+SchemeName = Literal["cases", "residual", "parametric", "smooth", "subsample", "wild"]
 Method = Literal["bca", "percentile", "basic", "normal", "studentized", "abc"]
 StatisticName = Literal["coefficients", "auc", "predictions", "effects"]
 
 DRAWS_UNITS: tuple[SchemeName, ...] = ("cases", "smooth", "subsample")
-"""The other schemes keep the rows, and make their responses anew."""
+"""The other schemes keep the rows, and make their responses or their scores anew."""
 _SCHEMES_OF_OPTION = {
     "unit": DRAWS_UNITS,
     "strata": DRAWS_UNITS,
-    "cluster": ("cases", "subsample"),
+    "cluster": ("cases", "subsample", "wild"),
     "bandwidth": ("smooth",),
     "subsample_size": ("subsample",),
 }
 _USUAL: tuple[SchemeName, ...] = ("cases", "parametric", "residual")
-_NEEDED: dict[SchemeName, type[Capability]] = {"residual": Errors, "smooth": FamilyResponse}
+_NEEDED: dict[SchemeName, type[Capability]] = {
+    "residual": Errors,
+    "smooth": FamilyResponse,
+    "wild": Scores,
+}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -40,6 +46,8 @@ class Choices:
     unit: RowUnit | None = None
     strata: CodeArray | None = None
     cluster: CodeArray | None = None
+    design: SurveyDesign | None = None
+    """A survey's, in place of `strata` and `cluster`."""
     bandwidth: float | None = None
     subsample_size: int | None = None
     tests: bool = False
@@ -61,6 +69,8 @@ def choose_scheme(problem: Problem, choices: Choices) -> SchemeName:
         if getattr(choices, name) is not None and scheme not in schemes:
             detail = f"'{name}' applies to the scheme {' or '.join(schemes)}, not {scheme}."
             raise InputError("conflicting_fields", detail, name)
+    if scheme == "wild":
+        _check_wild(choices)
     if reason := _against_scheme(problem, scheme):
         usable = (f"'{one}'" for one in _USUAL if not _against_scheme(problem, one))
         lack = Lack(f"{reason}. Use the 'scheme' {' or '.join(usable)}", "scheme")
@@ -68,7 +78,24 @@ def choose_scheme(problem: Problem, choices: Choices) -> SchemeName:
     return scheme
 
 
+def _check_wild(choices: Choices) -> None:
+    needs_responses = {
+        "statistic": choices.statistic == "auc",
+        "null_model": choices.tests,
+        "interval": choices.new_observations,
+    }
+    for name, asked in needs_responses.items():
+        if asked:
+            detail = (
+                f"The scheme 'wild' moves the coefficients and makes no new responses, which this "
+                f"'{name}' needs. Use another 'scheme'."
+            )
+            raise InputError("conflicting_fields", detail, name)
+
+
 def _against_scheme(problem: Problem, scheme: SchemeName) -> str | None:
+    if problem.sample.sampled and scheme != "cases":
+        return "only draws of a survey's own clusters, within its strata, keep to its design"
     if scheme in DRAWS_UNITS and not problem.exchangeable:
         return "its rows depend on each other, so they cannot be resampled"
     if scheme == "parametric" and type(problem).simulate is Problem.simulate:
@@ -99,6 +126,8 @@ def choose_method(problem: Problem, choices: Choices, scheme: SchemeName) -> Met
     fallback: Method = "basic" if scheme == "subsample" else "percentile"
     if choices.new_observations:
         return _for_new_observations(choices.method, scheme)
+    if scheme == "wild" and choices.method is None:
+        return "studentized"
     method = choices.method or "bca"
     reason = _against_method(problem, method, scheme, choices.statistic)
     if choices.method is None:
@@ -123,6 +152,10 @@ def _for_new_observations(method: Method | None, scheme: SchemeName) -> Method:
 def _against_method(
     problem: Problem, method: Method, scheme: SchemeName, statistic: StatisticName
 ) -> str | None:
+    if problem.sample.sampled and method in ("bca", "abc", "studentized"):
+        return "its corrections are those of a simple random sample, and not of a survey"
+    if method == "bca" and scheme == "wild":
+        return "random signs leave no skewness to correct"
     if method == "abc":
         if scheme != "cases":
             return "it approximates the scheme 'cases'"

@@ -11,6 +11,8 @@ from service.engine.resampling.schemes import SharedDesign
 
 HARD_FIT = 6
 """About how many ordinary fits it costs to diagnose separation, or to follow a boundary."""
+WILD_STEPS = 5
+"""A wild replicate is one step, and a fit about this many."""
 PLAIN_OVERHEAD = 5e-4
 BATCHED_OVERHEAD = 2e-6
 """The part of a refit that more rows do not add to."""
@@ -31,6 +33,8 @@ def total_seconds(plan: Plan, refits: int, n_terms: int) -> float:
 def replicate_seconds(plan: Plan) -> float:
     """Drawing one replicate and fitting it."""
     problem, batches = plan.problem, shortcuts(plan.problem).batches
+    if plan.scheme == "wild":
+        return PLAIN_OVERHEAD + problem.seconds() / WILD_STEPS
     if batches is None or plan.scheme == "smooth" or plan.method == "abc":
         fitting, overhead = problem.seconds(), PLAIN_OVERHEAD
     else:

@@ -19,7 +19,13 @@ from service.engine.resampling.choices import (
     choose_method,
     choose_scheme,
 )
-from service.engine.resampling.population import MOST_COPIES_LISTED, Population, find_population
+from service.engine.resampling.population import (
+    MOST_COPIES_LISTED,
+    Population,
+    RowUnit,
+    SurveyPopulation,
+    find_population,
+)
 from service.engine.resampling.response_schemes import (
     FamilyDraws,
     Residuals,
@@ -29,6 +35,7 @@ from service.engine.resampling.response_schemes import (
     written_out,
 )
 from service.engine.resampling.schemes import Cases, Scheme, Subsamples
+from service.engine.resampling.wild import Wild
 
 DEFAULT_REPLICATES = 2000
 MOST_CLIPPED = 0.1
@@ -42,7 +49,7 @@ class Plan:
     scheme: SchemeName
     method: Method
     population: Population | None
-    """None for a scheme that keeps the rows."""
+    """What is drawn, or given signs; None for a scheme that makes new responses."""
 
     @property
     def replicates(self) -> int:
@@ -84,7 +91,7 @@ class Plan:
     @property
     def n_rows(self) -> float:
         """Of one replicate. Frequency-weighted rows are written out if each copy needs a draw."""
-        sample, weighted = self.drawn_from.sample, self.scheme in ("cases", "subsample")
+        sample, weighted = self.drawn_from.sample, self.scheme in ("cases", "subsample", "wild")
         return sample.n_rows if weighted or self.draws_means else sample.n_obs
 
     def start(self, model: Model) -> Model:
@@ -93,9 +100,12 @@ class Plan:
 
     def build(self, model: Model, seed: int) -> Scheme:
         """The scheme around `model`, which comes from `start`."""
-        if self.scheme in ("residual", "smooth") and not model.df_residual > 0:
+        if self.scheme in ("residual", "smooth", "wild") and not model.df_residual > 0:
             detail = f"The scheme '{self.scheme}' needs residuals, so more rows than coefficients."
             raise InputError("too_few_rows", detail, "scheme")
+        if self.scheme == "wild":
+            clusters, studentized = self.choices.cluster, self.method == "studentized"
+            return Wild.around(self.problem, model, clusters, seed, studentized)
         if self.population is None:
             return self.new_responses(self.problem, model, seed, Purpose.RESPONSES)
         if self.method == "abc":
@@ -123,8 +133,14 @@ def make_plan(problem: Problem, choices: Choices, limits: Limits) -> Plan:
     """It refuses all that can be refused without a fit."""
     scheme = choose_scheme(problem, choices)
     check_statistic(problem, choices.statistic, scheme)
-    population = None
-    if scheme in DRAWS_UNITS:
+    population: Population | None = None
+    if choices.design is not None:
+        population = SurveyPopulation.of(problem, choices.design)
+    elif scheme == "wild":
+        grouped = choices.cluster is not None or problem.units is not None
+        unit: RowUnit | None = None if grouped else "repeated_rows"
+        population = find_population(problem, unit, None, choices.cluster)
+    elif scheme in DRAWS_UNITS:
         population = find_population(problem, choices.unit, choices.strata, choices.cluster)
     plan = Plan(problem, choices, scheme, choose_method(problem, choices, scheme), population)
     if population is not None:
@@ -153,6 +169,9 @@ def _require_variety(plan: Plan, population: Population) -> None:
 
 def _require_memory(plan: Plan, limits: Limits) -> None:
     problem = plan.problem
+    if plan.scheme == "wild" and plan.population is not None:
+        width = sum(matrix.n_columns for matrix in problem.predictors) + 1
+        limits.require_memory(48.0 * len(plan.population.copies) * width, "The scheme 'wild'")
     if plan.n_rows > 2 * problem.sample.n_rows:
         width = len(problem.sample.table.columns) + sum(len(m.parts) for m in problem.predictors)
         what = f"Writing out every counted observation, as the scheme '{plan.scheme}' has to here,"

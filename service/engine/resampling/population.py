@@ -9,6 +9,7 @@ from service.engine.base.arrays import CodeArray, FloatArray, IntArray
 from service.engine.base.caching import cached_property
 from service.engine.base.errors import InputError, RowError
 from service.engine.base.streams import Purpose, stream, uniforms, without_replacement
+from service.engine.numerics.survey import SurveyDesign
 from service.engine.protocol.model import Problem
 from service.engine.protocol.trials import Trials
 
@@ -106,6 +107,28 @@ class Population:
             shares = self.copies[units] / sizes[:, None]
             draws[units] = random.multinomial(sizes.astype(np.int64), shares)
         return draws
+
+
+class SurveyPopulation(Population):
+    """All clusters of a survey, also those outside the domain that is fitted."""
+
+    @classmethod
+    def of(cls, problem: Problem, design: SurveyDesign) -> "SurveyPopulation":
+        unit: Unit = "rows" if design.clusters.max() + 1 == len(design.members) else "clusters"
+        copies, weights = np.ones(len(design.strata)), problem.sample.frequency
+        return cls(problem, unit, copies, design.strata, design.members, weights)
+
+    def with_replacement(self, seed: int, replicates: range) -> FloatArray:
+        """n − 1 draws from a stratum of n, each counted n/(n − 1) times, which gives a total the
+        design's own variance (Rao and Wu 1988). A lone cluster is dropped or doubled."""
+        owners, starts, sizes = self._listing
+        places = uniforms(seed, Purpose.CASES, replicates, len(owners))
+        counts = np.where(starts == np.arange(len(owners)), 0, sizes / np.maximum(sizes - 1, 1))
+        counts = np.where(sizes == 1, 2.0 * (places < 0.5), counts)
+        picks = owners[(places * sizes).astype(np.intp) + starts]
+        picks += np.arange(len(replicates))[:, None] * len(owners)
+        tally = np.bincount(picks.ravel(), counts.ravel(), picks.size)
+        return tally.astype(np.float64).reshape(picks.shape)
 
 
 def find_population(

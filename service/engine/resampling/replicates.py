@@ -178,7 +178,7 @@ def replicate_chunk(task: Replication, index: int) -> Chunk:
 
 def _refit(task: Replication, draw: Draw, found: Replicates, at: int) -> None:
     try:
-        refit = draw.problem.fit(draw.counts, task.model)
+        refit = task.scheme.refit(draw, task.model)
     except REFIT_ERRORS:
         found.status[at] = Status.UNDEFINED
         return

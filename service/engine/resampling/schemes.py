@@ -8,7 +8,7 @@ import numpy as np
 
 from service.engine.base.arrays import FloatArray, IntArray
 from service.engine.base.caching import cached_property
-from service.engine.protocol.model import Problem
+from service.engine.protocol.model import Model, Problem
 from service.engine.protocol.responses import Responses
 from service.engine.resampling.population import Population
 
@@ -49,6 +49,10 @@ class Scheme(ABC):
 
     @abstractmethod
     def draw(self, replicate: int) -> Draw: ...
+
+    def refit(self, draw: Draw, model: Model) -> Model:
+        """The estimate of a replicate, given that of the original data."""
+        return draw.problem.fit(draw.counts, model)
 
 
 class SharedDesign(Scheme):

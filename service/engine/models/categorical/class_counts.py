@@ -49,6 +49,8 @@ def select_cells(spec: ModelSpec, formula: Formula, table: Table, limits: Limits
     """The cells to fit. They keep the numbers of their rows in the data as sent."""
     response = formula.response
     table = as_sent(spec, response).rows(table, limits)
+    if spec.sampling_weights is not None:
+        counting(spec, response).check_sampling_weights()
     columns = spec.needs(table.names, limits).columns
     counted = counting(spec, response).frequency_weights
     assert counted is not None

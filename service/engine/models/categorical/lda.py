@@ -102,6 +102,10 @@ class LdaSpec(ClassSpec, stored_as="LdaSpec"):
     def own_likelihood(self) -> tuple[object, ...]:
         return (self.type,)
 
+    @property
+    def no_sampling_weights(self) -> Lack | None:
+        return Lack("it has no standard errors for a design to give. Use the type 'multinomial'")
+
     def prepare(self, table: Table, limits: Limits = DEFAULT_LIMITS) -> "LdaProblem":
         if self.weights is not None:
             detail = (

@@ -40,6 +40,14 @@ class GlmSpec(FamilySpec, stored_as="GlmSpec"):
     def no_covariance(self) -> Lack:
         return Lack("a penalty biases the estimates towards zero", "model.penalty")
 
+    @property
+    def no_sampling_weights(self) -> Lack | None:
+        if self.penalty is not None:
+            return Lack("a penalised estimate has no standard errors for a design to give")
+        if self.estimator != "ml":
+            return Lack(f"the estimator '{self.estimator}' takes weights as counts of observations")
+        return None
+
     def prepare(self, table: Table, limits: Limits = DEFAULT_LIMITS) -> Problem:
         if self.penalty is None:
             return self._unpenalised(table, limits)

@@ -21,6 +21,7 @@ from service.engine.models.likelihood.estimate import Maximum
 from service.engine.models.likelihood.model import LikelihoodModel, LinearPart
 from service.engine.numerics.matrix import Matrix, ones
 from service.engine.numerics.weights import is_whole, product
+from service.engine.protocol.capability import Lack
 from service.engine.protocol.model import Model, ModelSpec, Problem
 from service.engine.protocol.notices import aliased_notices, not_converged_notice, separation_notice
 
@@ -30,6 +31,10 @@ class LikelihoodSpec(ModelSpec):
     """The fields of any model type that is fitted by maximum likelihood."""
 
     maximises_likelihood: ClassVar[bool] = True
+
+    @property
+    def no_sampling_weights(self) -> Lack | None:
+        return None
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,7 +27,6 @@ class GamDistribution(FamilyDistribution):
         return Remedy(super().spread_remedy.change)
 
     @property
-    def weights_remedy(self) -> Remedy:
-        """A dispersion takes up the weights' scale, which would otherwise set the smoothness."""
-        family = "quasibinomial" if self.binomial else "quasipoisson"
-        return Remedy(f"the family {family}, with a sandwich 'covariance'")
+    def sandwich_mends_weights(self) -> bool:
+        """The weights' scale sets the smoothness."""
+        return False

@@ -28,6 +28,7 @@ from service.engine.models.additive.gam.terms import (
 from service.engine.models.glm.family_spec import FamilySpec
 from service.engine.models.glm.problem import GlmProblem, build_problem
 from service.engine.numerics.solution import Control
+from service.engine.protocol.capability import Lack
 from service.engine.protocol.model import Model, Problem
 from service.engine.protocol.notices import aliased_notices, not_converged_notice, separation_notice
 from service.engine.protocol.terms import TermPart
@@ -50,6 +51,10 @@ class GamSpec(FamilySpec, stored_as="GamSpec"):
     type: Literal["gam"] = "gam"
     smoothness: Criterion = "reml"
     """How smoothness is chosen. Where the dispersion is known, `gcv` minimises the AIC (UBRE)."""
+
+    @property
+    def no_sampling_weights(self) -> Lack | None:
+        return None
 
     def prepare(self, table: Table, limits: Limits = DEFAULT_LIMITS) -> Problem:
         if self.estimates_theta and self.smoothness != "reml":

@@ -38,6 +38,7 @@ from service.engine.models.likelihood.problem import (
 from service.engine.numerics.aliasing import estimable_rows
 from service.engine.numerics.matrix import Indicators, Matrix
 from service.engine.numerics.tolerances import LARGEST_EXPONENT, TINY
+from service.engine.protocol.capability import Lack
 from service.engine.protocol.model import Assessment, Model, Prediction, PredictOptions
 from service.engine.protocol.terms import TermPart
 
@@ -65,6 +66,10 @@ class ConditionalLogitSpec(LikelihoodSpec, stored_as="ConditionalLogitSpec"):
 
     def sets(self, table: Table) -> Categorical:
         return as_factor(table.column(self.strata, "model.strata")).compact()
+
+    @property
+    def no_sampling_weights(self) -> Lack | None:
+        return Lack("its likelihood is that of whole matched sets, and no sum over sampled rows")
 
     def prepare(self, table: Table, limits: Limits = DEFAULT_LIMITS) -> "ConditionalProblem":
         formula, sample = self.select(table, limits)

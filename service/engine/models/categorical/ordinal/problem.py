@@ -39,7 +39,8 @@ from service.engine.protocol.terms import TermPart
 @dataclass(frozen=True)
 class OrdinalDetails(Storable, stored_as="OrdinalDetails"):
     proportional_odds: ParallelTest | None
-    """Null with two classes, with no slopes, without a finite fit, or with too many parameters."""
+    """Null with two classes, with no slopes, without a finite fit, with too many parameters, or
+    with `sampling_weights`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,7 +98,7 @@ class OrdinalProblem(ClassProblem):
 
     def reported(self, model: LikelihoodModel, rows: Rows) -> LikelihoodModel:
         test = None
-        if model.converged:
+        if model.converged and not self.sample.sampled:
             objective = self.objective(rows)
             positions = _positions(rows.matrices[0].n_columns, present_classes(rows)[0])
             parameters = objective.coordinates(model.coefficients[positions])

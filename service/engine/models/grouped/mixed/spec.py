@@ -19,6 +19,7 @@ from service.engine.models.grouped.mixed.problem import MixedProblem
 from service.engine.numerics.aliasing import find_aliasing
 from service.engine.numerics.matrix import Matrix
 from service.engine.numerics.solution import Control
+from service.engine.protocol.capability import Lack
 
 MOST_EFFECTS = 30
 """Of one row. Their covariance has up to 465 parameters, which few data could support."""
@@ -38,6 +39,13 @@ class MixedSpec(MixedOptions, stored_as="MixedSpec"):
         groups = [Expression("column", name) for term in random for name in term.group]
         slopes = [one for term in random for one in term.effects.expressions]
         return [*super().variables(columns, limits), *slopes, *groups]
+
+    @property
+    def no_sampling_weights(self) -> Lack | None:
+        return Lack(
+            "it would need the chances of selection of the groups and of the rows within them, "
+            "and one weight for each row biases its variances. Use a 'glm' with a 'cluster'"
+        )
 
     def prepare(self, table: Table, limits: Limits = DEFAULT_LIMITS) -> MixedProblem:
         self._check()

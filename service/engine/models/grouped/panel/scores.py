@@ -6,7 +6,7 @@ from service.engine.base.arrays import CodeArray
 from service.engine.base.errors import InputError
 from service.engine.models.grouped.panel.problem import PanelProblem
 from service.engine.models.grouped.panel.transforms import PanelFit
-from service.engine.numerics.sandwich import LEVERAGE_POWERS, RowScores
+from service.engine.numerics.sandwich import LEVERAGE_POWERS, RowScores, renumbered
 from service.engine.numerics.tolerances import FULL_LEVERAGE
 from service.engine.protocol.model import Model
 from service.engine.protocol.scores import Scores
@@ -41,7 +41,8 @@ class PanelScores(Scores):
         if LEVERAGE_POWERS[kind] and rows.leverages().max() >= FULL_LEVERAGE:
             detail = f"{kind} is undefined, because a row has leverage 1. Use HC0 or HC1."
             raise InputError("unsupported", detail, "covariance")
-        return rows, None if clusters is None else _renumbered(clusters[fit.rows.rows])
+        # Differencing can leave a group without rows.
+        return rows, None if clusters is None else renumbered(clusters[fit.rows.rows])
 
 
 def _scores(fit: PanelFit) -> RowScores:
@@ -55,10 +56,5 @@ def _scores(fit: PanelFit) -> RowScores:
         n_obs=fit.n_obs,
         df=fit.n_obs - found.rank,
         weights=rows.precision,
-        units=_renumbered(rows.entity),
+        units=renumbered(rows.entity),
     )
-
-
-def _renumbered(codes: CodeArray) -> CodeArray:
-    """Differencing can leave a group without rows."""
-    return np.unique(codes, return_inverse=True)[1].astype(codes.dtype)

@@ -16,6 +16,7 @@ from service.engine.models.grouped.panel.model import Periods
 from service.engine.models.grouped.panel.problem import PanelProblem
 from service.engine.models.grouped.panel.transforms import Effects, Index
 from service.engine.models.linear.data import linear_data, refuse_frequency_weights, time_order
+from service.engine.protocol.capability import Lack
 from service.engine.protocol.model import ModelSpec
 
 
@@ -52,6 +53,13 @@ class PanelSpec(ModelSpec, stored_as="PanelSpec"):
             return needs
         # A time that is no term only labels the periods, so dates there need no warning.
         return needs | Needs((), categories=frozenset([self.time]))
+
+    @property
+    def no_sampling_weights(self) -> Lack | None:
+        return Lack(
+            "its transformations mix the rows of an entity. Use a 'glm' with the entity as a "
+            "'cluster'"
+        )
 
     def prepare(self, table: Table, limits: Limits = DEFAULT_LIMITS) -> PanelProblem:
         refuse_frequency_weights(self, "an entity has one row for each time")
