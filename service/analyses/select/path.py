@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from service.analyses.core.context import Context
 from service.analyses.core.results import caveats
 from service.analyses.resampled import keeping_clusters, label_codes, refuse_given
@@ -101,7 +103,7 @@ def check(request: SelectRequest, context: Context) -> float:
 
 
 def _fits(request: SelectRequest, prepared: PathProblem) -> Path:
-    with single_threaded_blas():
+    with np.errstate(all="ignore"), single_threaded_blas():
         if request.lambdas is not None:
             return prepared.at(sorted(set(request.lambdas), reverse=True))
         return prepared.default(request.n_lambdas or DEFAULT_STRENGTHS, request.lambda_min_ratio)

@@ -40,15 +40,19 @@ def on_edge(data: Observations, coefficients: FloatArray) -> bool:
     return any(not np.abs(means - end).min() > NEAR * abs(data.central_mean - end) for end in ends)
 
 
+def moved_inside(data: Observations, shift: float) -> Observations:
+    response = data.response.copy()
+    for edge in reachable_edges(data):
+        response[data.response == edge] += shift * (data.central_mean - edge)
+    return replace(data, response=response)
+
+
 def follow_barrier(data: Observations, start: FloatArray, control: Control) -> Solution:
     """The maximum over the closed range, from coefficients well inside it."""
     inner = replace(control, newton=True, tolerance=max(control.tolerance, BARRIER_TOLERANCE))
     trace: tuple[Iteration, ...] = ()
     for shift in SHIFTS:
-        response = data.response.copy()
-        for edge in reachable_edges(data):
-            response[data.response == edge] += shift * (data.central_mean - edge)
-        shifted = replace(data, response=response)
+        shifted = moved_inside(data, shift)
         solution = iterate(shifted, evaluate(shifted, start, True), inner).solution
         start, trace = solution.coefficients, trace + solution.trace
     sums = evaluate(data, start).sums

@@ -49,7 +49,8 @@ def validate_path(
     mean = np.average(means, axis=0, weights=weights)
     # Relative to the mean, so that squares of large losses do not overflow.
     size = np.where(mean > 0, mean, 1.0)
-    variance = np.average(((means - mean) / size) ** 2, axis=0, weights=weights)
+    with np.errstate(invalid="ignore"):  # a held-out mean out of range has an infinite deviance
+        variance = np.average(((means - mean) / size) ** 2, axis=0, weights=weights)
     converged = all(chunk["converged"].all() for chunk in chunks)
     return Curve(mean, size * np.sqrt(variance / (len(chunks) - 1)), converged)
 

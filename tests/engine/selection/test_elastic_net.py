@@ -171,8 +171,9 @@ def test_a_penalty_mends_separation_and_zero_is_the_plain_fit():
 @pytest.mark.parametrize(
     ("change", "field"),
     [
-        ({"family": "gamma"}, "model.family"),
-        ({"link": "probit"}, "model.link"),
+        ({"link": "identity", "formula": "event ~ a - 1"}, "model.link"),
+        ({"family": "gaussian", "link": "log", "formula": "I(event - 2) ~ a"}, "model.link"),
+        ({"family": "negative_binomial", "formula": "count ~ a * b * c * g"}, "model.theta"),
         ({"estimator": "bias_reduced"}, "model.estimator"),
         ({"penalty": {"alpha": 1}}, "model.penalty.lambda"),
         ({"formula": "event ~ 1"}, "model.formula"),

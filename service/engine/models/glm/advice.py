@@ -5,12 +5,10 @@ import math
 import numpy as np
 
 from service.engine.base.errors import Notice, listing
-from service.engine.families.families import DEFAULT_LINKS
 from service.engine.models.glm.data import GlmData
 from service.engine.models.glm.estimators import Estimate
-from service.engine.models.glm.family_spec import TYPICAL_POWER
+from service.engine.models.glm.family_spec import TYPICAL_POWER, FamilySpec
 from service.engine.models.glm.model import GlmModel
-from service.engine.models.glm.penalty import PENALISED_FAMILIES
 from service.engine.numerics.inflation import log_inflation
 from service.engine.numerics.solution import Solution
 from service.engine.numerics.tolerances import LARGEST_EXPONENT
@@ -69,10 +67,7 @@ def _collinearity(problem: GlmData, solution: Solution) -> Notice | None:
     terms = tuple(label for label, value in worst.items() if value > VARIANCE_INFLATION)
     if not terms:
         return None
-    spec = problem.spec
-    takes_penalty = spec.family in PENALISED_FAMILIES and problem.estimator == "ml"
-    takes_penalty &= spec.link_function.name == DEFAULT_LINKS[spec.family]
-    ridge = ", or use a ridge 'penalty'" if takes_penalty else ""
+    ridge = ", or use a ridge 'penalty'" if problem.estimator == "ml" else ""
     message = (
         f"{listing(terms)} can nearly be predicted from the other terms (variance inflation up to "
         f"{max(worst.values()):.3g}), so separate effects are poorly determined. Drop or combine "
@@ -92,12 +87,7 @@ def solution_notices(problem: GlmData, found: Estimate, df_residual: float) -> t
     elif not solution.converged:
         notices.append(not_converged_notice(len(solution.trace)))
     if solution.boundary:
-        message = (
-            f"Some fitted means are at the edge of what the {spec.family} family allows, so "
-            f"standard errors and tests do not hold. The {spec.link_function.name} link may not "
-            "suit these data; the family's default link may."
-        )
-        notices.append(Notice("boundary", message))
+        notices.append(edge_notice(spec))
     notices += shape_notices(found)
     if df_residual <= 0 and spec.distribution().estimates_dispersion:
         message = (
@@ -106,6 +96,15 @@ def solution_notices(problem: GlmData, found: Estimate, df_residual: float) -> t
         )
         notices.append(Notice("saturated", message))
     return (*notices, *found.notices)
+
+
+def edge_notice(spec: FamilySpec) -> Notice:
+    message = (
+        f"Some fitted means are at the edge of what the {spec.family} family allows, so "
+        f"standard errors and tests do not hold. The {spec.link_function.name} link may not "
+        "suit these data; the family's default link may."
+    )
+    return Notice("boundary", message)
 
 
 def shape_notices(found: Estimate) -> tuple[Notice, ...]:

@@ -5,8 +5,9 @@ column's standard deviation, and c is that of the response for least squares and
 """
 
 import math
+from collections import deque
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +15,21 @@ import numpy as np
 from service.engine.base.arrays import BoolArray, FloatArray, IntArray
 from service.engine.base.deadline import checked
 from service.engine.base.errors import InputError
-from service.engine.irls.observations import Observations, sweep
+from service.engine.irls.boundary import (
+    EDGE_ITERATIONS,
+    SHIFTS,
+    moved_inside,
+    on_edge,
+    reachable_edges,
+)
+from service.engine.irls.observations import Observations
 from service.engine.irls.solver import solve
-from service.engine.models.glm.active_set import Curvature, Factored, Gram, Subproblem
+from service.engine.models.glm.active_set import Curvature, Subproblem
+from service.engine.models.glm.net_loss import Bowl, Loss, Position, extrapolated
 from service.engine.models.glm.penalty import Penalty
 from service.engine.numerics.matrix import Matrix, ones
 from service.engine.numerics.standardising import standardise
-from service.engine.numerics.tolerances import NULL_EIGENVALUE
+from service.engine.numerics.tolerances import NULL_EIGENVALUE, TINY
 
 TOLERANCE = 1e-15
 """The fall that the last step promises, as a share of the objective."""
@@ -33,6 +42,10 @@ less than the second of what the step before it promised."""
 UNMEASURABLE = 1e-9
 """A step that promises less of the objective is taken unchecked: rounding could hide its gain."""
 MOST_HALVINGS = 60
+HISTORY = 3
+"""The fits from which the next is foreseen. More would magnify the corners of the path."""
+BARRIER_SHIFTS = SHIFTS[:-1]
+"""The plain fit's last one gives weights so unequal that only QR keeps their digits."""
 RIDGE_ALPHA = 1e-3
 """Ridge has no strength that leaves no slope, so its path starts as for this α, as glmnet's."""
 STRONGEST = 1e100
@@ -47,29 +60,6 @@ PROBE_KEPT = 1e-4
 near 1, and any other a share near that size. The second lies well between them."""
 
 
-@dataclass(frozen=True, eq=False)
-class Bowl:
-    """The information for the slopes, with the intercept always at its best value."""
-
-    curvature: Curvature
-    weight: float
-    """The intercept's own information; infinite if there is no intercept."""
-    means: FloatArray
-    """The columns' means under the working weights; zeros if there is no intercept."""
-
-
-class Position(NamedTuple):
-    """Standardised coefficients, and half the mean deviance with its downhill gradient."""
-
-    level: float
-    slopes: FloatArray
-    loss: float
-    level_pull: float
-    pull: FloatArray
-    bowl: Bowl
-    """Possibly that of an earlier position."""
-
-
 class NetFit(NamedTuple):
     strength: float
     coefficients: FloatArray
@@ -77,8 +67,10 @@ class NetFit(NamedTuple):
     deviance: float
     converged: bool
     iterations: int
+    level: float
     slopes: FloatArray
     bowl: Bowl
+    on_boundary: bool = False
 
 
 class ElasticNet:
@@ -93,8 +85,7 @@ class ElasticNet:
             raise InputError("no_rows", "No row has a positive weight.", "data")
         self.intercept, self.alpha, self.max_iterations = intercept, penalty.alpha, max_iterations
         self.columns = columns = standardise(data.matrix, data.weights, centre=intercept)
-        self.total_weight = float(n_rows if data.weights is None else data.weights.sum())
-        self.is_wide = columns.matrix.n_columns > n_rows
+        total_weight = float(n_rows if data.weights is None else data.weights.sum())
         self.sizes = (columns.spread if penalty.standardize else 1.0) / columns.divisor
         """What the penalty multiplies each working coefficient by."""
         self.origin, self.unit = 0.0, 1.0
@@ -103,7 +94,9 @@ class ElasticNet:
             data = self._with_standard_response(data)
         constant = Matrix(n_rows, [ones(n_rows)] * intercept)
         self.data = replace(data, matrix=constant.beside(columns.matrix))
-        self.null = self._evaluate(self._null_level(constant), np.zeros(len(self.sizes)))
+        self.loss = Loss(self.data, columns.matrix, total_weight)
+        self.has_edges = bool(reachable_edges(data))
+        self.null = self.loss.at(self._null_level(constant), np.zeros(len(self.sizes)))
         if not math.isfinite(self.null.loss + self.null_deviance + self.sizes @ self.sizes):
             detail = "The data's values are too large or small to compute with. Rescale them."
             raise InputError("overflow", detail, "data")
@@ -122,15 +115,30 @@ class ElasticNet:
 
     def _null_level(self, constant: Matrix) -> float:
         data = self.data
-        if not self.intercept or data.is_linear:
+        if data.is_linear:
             return 0.0
-        low, high = data.means
+        if not self.intercept:
+            eta = np.zeros(constant.n_rows) if data.offset is None else data.offset
+            if np.isfinite(data.row_terms(eta).deviance).all() or data.link.name == "log":
+                return 0.0
+            detail = (
+                f"A 'penalty' shrinks the coefficients to 0, where the {data.link.name} link gives "
+                f"the {data.family.name} family no mean. Add an intercept, or use another link."
+            )
+            raise InputError("no_valid_fit", detail, "model.link")
+        low, high = data.family.means
         if data.response.max() <= low or data.response.min() >= high:
             detail = (
                 f"The response is {data.response[0]:g} in every fitted row, so the intercept is "
                 "infinite and no penalty can mend that."
             )
             raise InputError("invalid_response", detail, "model.formula")
+        if data.mean_response != data.central_mean:
+            detail = (
+                f"The response's mean is {data.mean_response:g}, which the {data.link.name} link "
+                "cannot reach, so there is no fit to shrink towards. Use another link."
+            )
+            raise InputError("no_valid_fit", detail, "model.link")
         if data.offset is None:
             return float(data.link.apply(np.array([data.mean_response]))[0])
         return float(solve(replace(data, matrix=constant)).coefficients[0])
@@ -140,92 +148,112 @@ class ElasticNet:
         return self._deviance(self.null.loss)
 
     def _deviance(self, loss: float) -> float:
-        return 2 * max(loss, 0.0) * self.total_weight * self.unit * self.unit
+        return 2 * max(loss, 0.0) * self.loss.total_weight * self.unit * self.unit
 
     @property
     def largest_strength(self) -> float:
         """The least λ at which every slope is 0."""
-        steepest = float((np.abs(self._profiled_pull(self.null)) / self.sizes).max(initial=0))
+        steepest = float((np.abs(self.null.profiled_pull) / self.sizes).max(initial=0))
         return steepest * self.unit / max(self.alpha, RIDGE_ALPHA)
 
     def fit(self, strength: float, start: FloatArray | None = None) -> NetFit:
         """`start` holds coefficients like those of the result."""
         if start is None or self.data.is_linear:
             # With many columns a few stronger fits keep the number of nonzero ones small.
-            lead = self.largest_strength * 0.5 ** np.arange(1, 25 * self.is_wide * (self.alpha > 0))
+            # Where the loss has several minima, they lead to the one that the path reaches.
+            leads = self.loss.is_wide and self.alpha > 0
+            leads |= not self.data.family.is_concave(self.data.link)
+            lead = self.largest_strength * 0.5 ** np.arange(1, 25 * leads)
             *_, last = self.path([*lead[lead > strength], strength])
             return last
         slopes = start[self.columns.varies] * self.columns.divisor
         level = float(start[0] + start[self.columns.varies] @ self.columns.shift) * self.intercept
-        position = self._evaluate(level, slopes)
+        position = self.loss.at(level, slopes)
         if not self._objective(position, strength) < self.null.loss:
             position = self.null
-        return self._descend(position, strength)[0]
+        return self._minimum(position, strength)[0]
 
     def path(self, strengths: Iterable[float]) -> Iterator[NetFit]:
-        """Each fit starts from the one before."""
-        position, slopes = self.null, self.null.slopes
+        """Each fit starts from those before it."""
+        position, slopes, miss = self.null, self.null.slopes, math.inf
+        behind: deque[tuple[float, Position]] = deque(maxlen=HISTORY)
         for strength in strengths:
             if self.data.is_linear:
                 slopes, solved = self._subproblem(position, strength).minimise(slopes)
                 yield self._finished(position, slopes, strength, solved, 1)
-            else:
-                fit, position = self._descend(position, strength)
-                yield fit
+                continue
+            if guess := extrapolated(behind, strength):
+                position = self._foreseen(position, guess, strength, miss)
+            fit, reached = self._minimum(position, strength)
+            miss, position = position.size(fit.slopes), reached
+            behind.append((strength, position))
+            if fit.on_boundary or not fit.converged:
+                behind.clear()
+            yield fit
 
-    def _descend(self, position: Position, strength: float) -> tuple[NetFit, Position]:
-        previous, noise = math.inf, ROUNDING * self.data.response_size / self.total_weight
-        for iteration in checked(range(1, self.max_iterations + 1)):
+    def _foreseen(self, last: Position, guess: Position, strength: float, miss: float) -> Position:
+        """The minimum around `guess`, if it beats `last`. `miss` is the last guess's error.
+
+        A step with old information leaves about `drift` of its size, so the information is kept
+        while one such step is likely to be enough.
+        """
+        start = np.where(guess.slopes * last.slopes > 0, guess.slopes, 0.0)
+        slopes, _ = self._subproblem(guess, strength).minimise(start)
+        drift = last.bowl.squared(slopes - last.bowl.slopes) / max(last.loss, TINY)
+        keep = drift < FAST and drift * miss < TOLERANCE * last.loss
+        trial = self.loss.at(guess.level_at(slopes), slopes, last.bowl if keep else None)
+        return trial if self._objective(trial, strength) < self._objective(last, strength) else last
+
+    def _minimum(self, start: Position, strength: float) -> tuple[NetFit, Position]:
+        """At an edge of the mean's range it follows a barrier, as the plain fit does."""
+        loss = self.loss
+        if not self.has_edges:
+            return self._descend(loss, start, strength, self.max_iterations)
+        if not self._on_edge(start):
+            patience = min(self.max_iterations, EDGE_ITERATIONS)
+            fit, position = self._descend(loss, start, strength, patience)
+            if fit.converged and not self._on_edge(position):
+                return fit, position
+        level, slopes = (start.level + self.null.level) / 2, start.slopes / 2
+        for shift in BARRIER_SHIFTS:
+            barrier = replace(loss, data=moved_inside(self.data, shift))
+            fit, end = self._descend(
+                barrier, barrier.at(level, slopes), strength, self.max_iterations
+            )
+            level, slopes = end.level, end.slopes
+        position = loss.at(level, slopes)
+        if not self._on_edge(position):
+            polished = self._descend(loss, position, strength, self.max_iterations)
+            if polished[0].converged:
+                return polished
+        return fit._replace(deviance=self._deviance(position.loss), on_boundary=True), position
+
+    def _on_edge(self, position: Position) -> bool:
+        return on_edge(self.data, self.loss.coefficients(position.level, position.slopes))
+
+    def _descend(
+        self, loss: Loss, position: Position, strength: float, patience: int
+    ) -> tuple[NetFit, Position]:
+        previous, noise = math.inf, ROUNDING * loss.data.response_size / loss.total_weight
+        for iteration in checked(range(1, patience + 1)):
             slopes, solved = self._subproblem(position, strength).minimise(position.slopes)
-            objective, size = self._objective(position, strength), self._size(position, slopes)
+            objective, size = self._objective(position, strength), position.size(slopes)
             if size <= TOLERANCE * max(objective, noise):
                 return self._finished(position, slopes, strength, solved, iteration), position
             # Information that still shrinks the steps quickly is not worth computing again.
             is_close = size < CLOSE * objective and size < FAST * previous
             ceiling = math.inf if size < UNMEASURABLE * objective + noise else objective
-            trial = self._search(position, slopes, strength, ceiling, keep_bowl=is_close)
-            if trial is None:
+            level = position.level_at(slopes)
+            for _ in checked(range(MOST_HALVINGS)):
+                trial = loss.at(level, slopes, position.bowl if is_close else None)
+                if self._objective(trial, strength) < ceiling:
+                    break
+                level, slopes = (level + position.level) / 2, (slopes + position.slopes) / 2
+            else:
                 break
             position, previous = trial, size
         fit = self._finished(position, position.slopes, strength, False, iteration)
         return fit, position
-
-    def _search(
-        self, start: Position, slopes: FloatArray, strength: float, ceiling: float, keep_bowl: bool
-    ) -> Position | None:
-        level = self._level(start, slopes)
-        for _ in checked(range(MOST_HALVINGS)):
-            trial = self._evaluate(level, slopes, start.bowl if keep_bowl else None)
-            if self._objective(trial, strength) < ceiling:
-                return trial
-            level, slopes = (level + start.level) / 2, (slopes + start.slopes) / 2
-        return None
-
-    def _evaluate(self, level: float, slopes: FloatArray, bowl: Bowl | None = None) -> Position:
-        coefficients = np.append(level, slopes) if self.intercept else slopes
-        sums = sweep(self.data, coefficients, information=bowl is None and not self.is_wide)
-        if bowl is None:
-            bowl = self._wide_bowl(coefficients) if self.is_wide else self._bowl(sums.information)
-        pull, loss = sums.gradient / self.total_weight, sums.deviance / self.total_weight / 2
-        level_pull = float(pull[0]) if self.intercept else 0.0
-        return Position(level, slopes, loss, level_pull, pull[int(self.intercept) :], bowl)
-
-    def _bowl(self, information: FloatArray) -> Bowl:
-        information = information / self.total_weight
-        if not self.intercept:
-            return Bowl(Gram(information), math.inf, np.zeros(len(information)))
-        means = information[0, 1:] / information[0, 0]
-        centred = information[1:, 1:] - np.outer(means, information[0, 1:])
-        return Bowl(Gram(centred), float(information[0, 0]), means)
-
-    def _wide_bowl(self, coefficients: FloatArray) -> Bowl:
-        data, columns = self.data, self.columns.matrix.dense().T
-        working = data.row_terms(data.linear_predictor(coefficients)).information
-        weights = data.weighted(working) / self.total_weight
-        means = columns @ (weights / weights.sum() * self.intercept)
-        factor = (columns - means[:, None]) * np.sqrt(weights)
-        curvature = Factored(factor, np.einsum("ij,ij->i", factor, factor))
-        return Bowl(curvature, float(weights.sum()) if self.intercept else math.inf, means)
 
     def _weights(self, strength: float) -> tuple[FloatArray, FloatArray]:
         """The lasso's and the ridge's weight on each working coefficient."""
@@ -236,47 +264,37 @@ class ElasticNet:
         (lasso, ridge), slopes = self._weights(strength), position.slopes
         return position.loss + float(lasso @ np.abs(slopes) + (ridge * slopes) @ slopes / 2)
 
-    def _profiled_pull(self, position: Position) -> FloatArray:
-        return position.pull - position.level_pull * position.bowl.means
-
     def _subproblem(self, position: Position, strength: float) -> Subproblem:
         curvature = position.bowl.curvature
-        linear = self._profiled_pull(position) + curvature.times(position.slopes)
+        linear = position.profiled_pull + curvature.times(position.slopes)
         return Subproblem(curvature, linear, *self._weights(strength))
-
-    def _level(self, position: Position, slopes: FloatArray) -> float:
-        """The intercept that the quadratic approximation at `position` gives these slopes."""
-        bowl = position.bowl
-        moved = float(bowl.means @ (slopes - position.slopes))
-        return position.level + position.level_pull / bowl.weight - moved
-
-    def _size(self, position: Position, slopes: FloatArray) -> float:
-        """The squared length of the step to `slopes`, measured by the information."""
-        step, bowl = slopes - position.slopes, position.bowl
-        return float(step @ bowl.curvature.times(step)) + position.level_pull**2 / bowl.weight
 
     def _finished(
         self, position: Position, slopes: FloatArray, strength: float, converged: bool, count: int
     ) -> NetFit:
         """The fit at `slopes`, which the quadratic approximation at `position` has to reach."""
-        columns, level = self.columns, self._level(position, slopes)
+        columns = self.columns
+        level = position.level if slopes is position.slopes else position.level_at(slopes)
         gain = position.pull @ (slopes - position.slopes)
         gain += position.level_pull * (level - position.level)
-        loss = position.loss - float(gain) + self._size(position, slopes) / 2
+        loss = position.loss - float(gain) + position.size(slopes) / 2
         coefficients = np.zeros(len(columns.varies))
         coefficients[columns.varies] = slopes / columns.divisor * self.unit
         if self.intercept:
             centre = level - float(slopes @ (columns.shift / columns.divisor))
             coefficients[0] = self.origin + centre * self.unit
         deviance = self._deviance(loss)
-        return NetFit(strength, coefficients, deviance, converged, count, slopes, position.bowl)
+        return NetFit(
+            strength, coefficients, deviance, converged, count, level, slopes, position.bowl
+        )
 
     def degrees_of_freedom(self, fit: NetFit) -> float:
         """The trace of the hat matrix of the nonzero columns; for the lasso, their rank."""
-        active = np.flatnonzero(fit.slopes)
+        active, loss = np.flatnonzero(fit.slopes), self.loss
+        bowl = fit.bowl if loss.is_canonical else loss.expected_bowl(fit.level, fit.slopes)
         if self.alpha == 1:
-            return self.intercept + self._rank(fit.bowl.curvature, active)
-        values = fit.bowl.curvature.eigenvalues(active, 1 / self.sizes[active])
+            return self.intercept + self._rank(bowl.curvature, active)
+        values = bowl.curvature.eigenvalues(active, 1 / self.sizes[active])
         values = values[values > NULL_EIGENVALUE * values.max(initial=0)]
         ridge = fit.strength / self.unit * (1 - self.alpha)
         return self.intercept + float((values / (values + ridge)).sum())
@@ -290,9 +308,7 @@ class ElasticNet:
         found = np.zeros(len(self.columns.varies), dtype=bool)
         if self.alpha < 1 or not fit.slopes.any():
             return found
-        level = fit.coefficients[0] + fit.coefficients[self.columns.varies] @ self.columns.shift
-        level = (level - self.origin) / self.unit * self.intercept
-        pull = self._profiled_pull(self._evaluate(level, fit.slopes, fit.bowl))
+        pull = self.loss.at(fit.level, fit.slopes, fit.bowl).profiled_pull
         is_tied = np.abs(pull) >= (1 - TIED) * self._weights(fit.strength)[0]
         tied, curvature = np.flatnonzero(is_tied | (fit.slopes != 0)), fit.bowl.curvature
         if self._rank(curvature, tied) < len(tied):

@@ -40,6 +40,16 @@ class Estimate(NamedTuple):
         return self.theta == math.inf or (self.power is not None and self.power.at_end)
 
 
+def shape_statistics(spec: FamilySpec, found: Estimate | None) -> dict[str, float]:
+    """θ or the power, for the `summary`."""
+    if found is not None and found.theta is not None:
+        return {"theta": found.theta, "theta_std_error": found.theta_std_error}
+    if found is not None and found.power is not None:
+        power, error = found.power
+        return {"variance_power": power, "variance_power_std_error": error}
+    return {} if spec.theta is None else {"theta": spec.theta}
+
+
 def check_estimator(problem: GlmData) -> None:
     """Refuse an estimator that does not suit the family or the data."""
     if problem.estimator == "ml":

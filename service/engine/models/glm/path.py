@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from service.engine.base.arrays import FloatArray, IntArray
+from service.engine.base.caching import cached_property
 from service.engine.base.errors import InputError, Notice
 from service.engine.base.limits import Limits
 from service.engine.frame.table import Table
 from service.engine.irls.observations import Observations, sweep
 from service.engine.models.glm.elastic_net import ElasticNet, NetFit
+from service.engine.models.glm.estimators import Estimate
 from service.engine.models.glm.penalised import PENALISED, PenalisedProblem
 from service.engine.models.glm.penalty import Penalty
 from service.engine.models.glm.spec import GlmSpec
@@ -50,9 +52,10 @@ class NetPath(Path):
     problem: PenalisedProblem
     net: ElasticNet
     fits: list[NetFit]
+    shape: Estimate | None
 
     def notices(self, chosen: int) -> tuple[Notice, ...]:
-        return (PENALISED, *self.problem.notices(self.net, self.fits[chosen]))
+        return (PENALISED, *self.problem.notices(self.net, self.fits[chosen], self.shape))
 
 
 class NetProblem(PathProblem):
@@ -61,12 +64,17 @@ class NetProblem(PathProblem):
     def __init__(self, spec: GlmSpec, problem: PenalisedProblem) -> None:
         self.spec, self.problem, self.alpha = spec, problem, problem.penalty.alpha
 
+    @cached_property
+    def shape(self) -> Estimate | None:
+        """From all rows, so that the deviances of all strengths and folds can be compared."""
+        return self.problem.shape()
+
     def at(self, strengths: Sequence[float]) -> Path:
-        net = self.problem.net()
+        net = self.problem.net(self.shape)
         return self._path(net, list(net.path(strengths)))
 
     def default(self, count: int, least_ratio: float | None) -> Path:
-        net = self.problem.net()
+        net = self.problem.net(self.shape)
         wide = self.problem.sample.n_obs < len(net.sizes)
         ratio = least_ratio or (LEAST_WIDE_RATIO if wide else LEAST_RATIO)
         return self._path(net, list(_until_level(net, count, ratio)))
@@ -82,16 +90,17 @@ class NetProblem(PathProblem):
             problem=self.problem,
             net=net,
             fits=fits,
+            shape=self.shape,
         )
 
     def held_out(
         self, counts: FloatArray, strengths: FloatArray, rows: IntArray, copies: FloatArray
     ) -> HeldOutPath:
         """The training set is standardised anew."""
-        glm, net = self.problem.glm, self.problem.net(counts)
+        glm, net = self.problem.glm, self.problem.net(self.shape, counts)
         fits = [(fit.coefficients, fit.converged) for fit in net.path(strengths)]
         weights = copies if glm.weights is None else copies * glm.weights[rows]
-        held = replace(glm.observations().take(rows), weights=weights)
+        held = replace(glm.observations().take(rows), weights=weights, family=net.data.family)
         deviances = _deviances(held, np.array([coefficients for coefficients, _ in fits]))
         return HeldOutPath(deviances, weights.sum(), all(converged for _, converged in fits))
 
@@ -105,7 +114,8 @@ class NetProblem(PathProblem):
 def _until_level(net: ElasticNet, count: int, least_ratio: float) -> Iterator[NetFit]:
     """Even in log λ, and ended when the fit no longer improves."""
     largest = net.largest_strength
-    perfect = net.unit * np.sqrt(net.null.loss) / net.sizes.max(initial=TINY)
+    information = net.null.bowl.curvature.diagonal.max(initial=0)
+    perfect = net.unit * np.sqrt(net.null.loss * information) / net.sizes.max(initial=TINY)
     if not largest > NO_CORRELATION * perfect:
         detail = (
             "There is no path, because every coefficient is 0 at any 'lambda': the response, or "

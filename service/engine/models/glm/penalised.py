@@ -8,14 +8,14 @@ import numpy as np
 from service.engine.base.arrays import FloatArray
 from service.engine.base.errors import InputError, Notice, listing
 from service.engine.base.threads import single_threaded_blas
-from service.engine.families.families import DEFAULT_LINKS
 from service.engine.irls.observations import sweep
+from service.engine.models.glm.advice import edge_notice, shape_notices
 from service.engine.models.glm.around import AroundGlm
 from service.engine.models.glm.data import Estimator
 from service.engine.models.glm.elastic_net import ElasticNet, NetFit
-from service.engine.models.glm.family_spec import FamilySpec
+from service.engine.models.glm.estimators import Estimate, estimate, shape_statistics
 from service.engine.models.glm.model import GlmModel
-from service.engine.models.glm.penalty import PENALISED_FAMILIES, Penalty
+from service.engine.models.glm.penalty import Penalty
 from service.engine.models.glm.problem import GlmProblem
 from service.engine.numerics.solution import Solution
 from service.engine.protocol.model import Model
@@ -27,6 +27,8 @@ PENALISED = Notice(
     "p-values would be wrong and are left out. Judge the model by 'cross-validation'; 'bootstrap' "
     "shows how the shrunken estimates vary, not where the true coefficients lie.",
 )
+ROWS_FOR_SHAPE = 5
+"""For each column. Maximum likelihood understates the spread by about one part in this many."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +40,23 @@ class PenalisedProblem(AroundGlm):
         """Whether the estimate has derivatives in the rows' weights. A lasso's has corners."""
         return self.penalty.alpha == 0
 
-    def net(self, counts: FloatArray | None = None) -> ElasticNet:
+    def shape(self, counts: FloatArray | None = None) -> Estimate | None:
+        """The fit without the penalty, if θ or the power is to be estimated. Around a shrunken fit
+        they would take what the penalty leaves unfitted for noise."""
+        glm = self.glm
+        if not glm.spec.estimates_shape:
+            return None
+        with np.errstate(all="ignore"):
+            found = estimate(glm, counts, None)
+        if not found.solution.converged:
+            raise _no_shape(glm, "which does not converge")
+        return found
+
+    def net(self, shape: Estimate | None, counts: FloatArray | None = None) -> ElasticNet:
         glm = self.glm
         data = glm.observations(counts=counts)
+        if shape is not None:
+            data = replace(data, family=shape.family(glm.spec))
         return ElasticNet(data, glm.design.intercept, self.penalty, glm.control.max_iterations)
 
     def fit(self, counts: FloatArray | None = None, start: Model | None = None) -> GlmModel:
@@ -50,12 +66,14 @@ class PenalisedProblem(AroundGlm):
         if strength == 0:
             return self._unpenalised(counts, start)
         with np.errstate(all="ignore"), single_threaded_blas():
-            net = self.net(counts)
+            shape = self.shape(counts)
+            net = self.net(shape, counts)
             found = net.fit(strength, None if start is None else start.known_coefficients)
-            model = self._model(net, found, counts)
+            model = self._model(net, found, shape, counts)
             if start is not None:
                 return model
-            return replace(model, notices=(PENALISED, *model.notices, *self.notices(net, found)))
+            notices = (PENALISED, *model.notices, *self.notices(net, found, shape))
+            return replace(model, notices=notices)
 
     def _unpenalised(self, counts: FloatArray | None, start: Model | None) -> GlmModel:
         model = self.glm.fit(counts, start)
@@ -65,9 +83,12 @@ class PenalisedProblem(AroundGlm):
         statistics = {name: value for name, value in model.statistics.items() if name not in tests}
         return replace(model, covariance_root=None, notices=notices, statistics=statistics)
 
-    def _model(self, net: ElasticNet, found: NetFit, counts: FloatArray | None) -> GlmModel:
+    def _model(
+        self, net: ElasticNet, found: NetFit, shape: Estimate | None, counts: FloatArray | None
+    ) -> GlmModel:
         glm, frequency = self.glm, self.sample.counted(counts)
-        data = glm.observations(counts=counts).without_zero_weights()
+        data = replace(glm.observations(counts=counts), family=net.data.family)
+        data = data.without_zero_weights()
         sums = sweep(data, found.coefficients, information=False)
         n_obs = float(self.sample.n_rows if frequency is None else frequency.sum())
         df, estimated = net.degrees_of_freedom(found), data.family.estimates_dispersion
@@ -82,11 +103,12 @@ class PenalisedProblem(AroundGlm):
             names=glm.design.names,
             coefficients=found.coefficients,
             n_obs=n_obs,
-            n_parameters=df + estimated,
+            n_parameters=df + estimated + glm.spec.estimates_shape,
             df_residual=n_obs - df,
             deviance=sums.deviance,
             log_likelihood=glm.log_likelihood(data.family, solution, frequency),
             converged=found.converged,
+            on_boundary=found.on_boundary or (shape is not None and shape.shape_at_end),
             iterations=found.iterations,
             notices=() if found.converged else (not_converged_notice(found.iterations),),
             statistics={
@@ -97,6 +119,7 @@ class PenalisedProblem(AroundGlm):
                 "n_nonzero": float(np.count_nonzero(found.slopes)),
                 "df_effective": df,
                 "lambda_max": net.largest_strength if net.alpha else math.nan,
+                **shape_statistics(glm.spec, shape),
             },
             design=glm.design,
             coding=glm.coding,
@@ -104,12 +127,16 @@ class PenalisedProblem(AroundGlm):
             null_space=np.empty((0, 0)),
         )
 
-    def notices(self, net: ElasticNet, found: NetFit) -> tuple[Notice, ...]:
+    def notices(self, net: ElasticNet, found: NetFit, shape: Estimate | None) -> tuple[Notice, ...]:
         """What the columns and the response give cause for."""
         names, notices = (
             self.glm.design.names,
             list(self.glm.count_notices(quasi=False, sandwich=False)),
         )
+        if shape is not None:
+            notices += shape_notices(shape)
+        if found.on_boundary:
+            notices.append(edge_notice(self.spec))
         constant = np.flatnonzero(~net.columns.varies)[int(net.intercept) :]
         if terms := tuple(names[index] for index in constant):
             message = f"The coefficients of {listing(terms)} are 0, because they never vary."
@@ -135,23 +162,13 @@ class PenalisedProblem(AroundGlm):
         side = min(n_rows, width)
         products = n_rows * (2e-8 + 2e-9 * dense + 4e-11 * min(dense, side) * dense)
         solve = 1e-4 + 1e-8 * side * width + 2e-11 * side * side * width
-        if self.glm.spec.family != "gaussian":
+        if not self.glm.observations().is_linear:
             solve = 1.5 * (solve + products + 5e-6 * dense)
-        return 1e-3 + (3e-5 + 1e-8 * n_rows) * dense + products + count * solve
+        shape = self.glm.seconds() * self.spec.estimates_shape
+        return shape + 1e-3 + (3e-5 + 1e-8 * n_rows) * dense + products + count * solve
 
 
-def check_penalised(spec: FamilySpec, estimator: Estimator) -> None:
-    if spec.family not in PENALISED_FAMILIES:
-        detail = (
-            f"A 'penalty' is for the gaussian, binomial and poisson families, not {spec.family}."
-        )
-        raise InputError("unsupported", detail, "model.family")
-    if spec.link_function.name != DEFAULT_LINKS[spec.family]:
-        detail = (
-            f"With a 'penalty' the {spec.family} family takes the link "
-            f"'{DEFAULT_LINKS[spec.family]}', not '{spec.link}'."
-        )
-        raise InputError("unsupported", detail, "model.link")
+def check_penalised(estimator: Estimator) -> None:
     if estimator != "ml":
         detail = f"A 'penalty' does not go with the estimator '{estimator}'; leave one out."
         raise InputError("conflicting_fields", detail, "model.estimator")
@@ -162,6 +179,14 @@ def penalised_problem(glm: GlmProblem, penalty: Penalty) -> PenalisedProblem:
     if matrix.n_columns == glm.design.intercept:
         detail = "The intercept is never penalised, so a model with a 'penalty' needs a term."
         raise InputError("empty_model", detail, "model.formula")
+    if glm.spec.estimates_shape and glm.sample.n_obs < ROWS_FOR_SHAPE * matrix.n_columns:
+        raise _no_shape(glm, f"which needs {ROWS_FOR_SHAPE} rows for each column")
     copies = 6 * matrix.n_columns if matrix.n_columns > matrix.n_rows else 2 * len(matrix.parts)
     limits.require_memory(8.0 * matrix.n_rows * (copies + 8), "This penalised fit")
     return PenalisedProblem(glm, penalty)
+
+
+def _no_shape(glm: GlmProblem, reason: str) -> InputError:
+    name = "theta" if glm.spec.estimates_theta else "variance_power"
+    detail = f"'{name}' is estimated from the fit without the 'penalty', {reason}. Give its value."
+    return InputError("unsupported", detail, f"model.{name}")

@@ -7,8 +7,6 @@ from annotated_types import Ge, Le
 
 from service.engine.base.storable import Storable
 
-PENALISED_FAMILIES = ("gaussian", "binomial", "poisson")
-
 
 @dataclass(frozen=True, kw_only=True)
 class Penalty(Storable, stored_as="Penalty"):

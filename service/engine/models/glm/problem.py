@@ -16,7 +16,12 @@ from service.engine.frame.table import Table
 from service.engine.models.glm.advice import advise, fits_exactly, solution_notices
 from service.engine.models.glm.case_control import case_control_offset
 from service.engine.models.glm.data import Estimator, GlmData
-from service.engine.models.glm.estimators import Estimate, check_estimator, estimate
+from service.engine.models.glm.estimators import (
+    Estimate,
+    check_estimator,
+    estimate,
+    shape_statistics,
+)
 from service.engine.models.glm.family_spec import FamilySpec
 from service.engine.models.glm.model import GlmModel, LinkModel
 from service.engine.models.glm.response import ResponseCoding
@@ -61,13 +66,8 @@ class GlmProblem(GlmData):
             detail = "The data's values are too large or small to compute with. Rescale them."
             raise InputError("overflow", detail, "data")
         root = solution.root if solution.observed_root is None else solution.observed_root
-        statistics = {"dispersion": dispersion}
-        if self.spec.family == "negative_binomial":
-            statistics["theta"] = found.theta or self.spec.theta or math.inf
-        if self.spec.estimates_theta:
-            statistics["theta_std_error"] = found.theta_std_error
+        statistics = {"dispersion": dispersion, **shape_statistics(self.spec, found)}
         if found.power is not None:
-            statistics["variance_power"], statistics["variance_power_std_error"] = found.power
             peak = self.tweedie_peak(family, solution.deviance, frequency)
             statistics["dispersion_ml"] = peak.dispersion
         if self.spec.prevalence is not None:

@@ -26,7 +26,7 @@ class GlmSpec(FamilySpec, stored_as="GlmSpec"):
     estimator: Estimator = "ml"
     """Maximum likelihood; Firth's bias reduction; or Berkson's estimate for grouped data."""
     penalty: Penalty | None = None
-    """Ridge, the lasso or the elastic net, for the gaussian, binomial and poisson families."""
+    """Ridge, the lasso or the elastic net."""
     algorithm: Literal["fisher", "newton"] = "fisher"
     """`fisher` scores with the expected information, as R does. `newton` uses the observed
     information, for the steps and for the standard errors."""
@@ -60,7 +60,7 @@ class GlmSpec(FamilySpec, stored_as="GlmSpec"):
         return self.prepare_penalised(self.penalty, table, limits)
 
     def prepare_penalised(self, penalty: Penalty, table: Table, limits: Limits) -> PenalisedProblem:
-        check_penalised(self, self.estimator)
+        check_penalised(self.estimator)
         return penalised_problem(self._unpenalised(table, limits), penalty)
 
     def _unpenalised(self, table: Table, limits: Limits) -> GlmProblem:
