@@ -120,6 +120,12 @@ def _notices(request: SelectRequest, spec: ModelSpec, fits: Path, curve: Curve) 
             "trusted there. End the path earlier, with 'lambda_min_ratio' or 'lambdas'."
         )
         notices.append(Notice("not_converged", message))
+    if lost := int((~np.isfinite(curve.mean)).sum()):
+        message = (
+            f"At {lost} of the strengths a held-out row's mean is outside its range, so they have "
+            "no deviance and cannot be chosen. Use a link that keeps the mean in range."
+        )
+        notices.append(Notice("out_of_range", message))
     if 0 < curve.best == len(fits.strengths) - 1:
         message = (
             "The held-out deviance is least at the weakest penalty of the path, so a still weaker "

@@ -94,3 +94,14 @@ def test_effective_df_is_the_trace_of_the_hat_matrix():
     result = analyse("fit", data=DATA, model=model | {"penalty": {"alpha": 0, "lambda": 0.5}})
     values = np.linalg.eigvalsh(np.corrcoef(DATA["x"], DATA["z"]))
     assert result["summary"]["df_effective"] == pytest.approx(1 + (values / (values + 0.5)).sum())
+
+
+def test_a_strength_that_predicts_out_of_range_is_not_chosen():
+    model = {"formula": "event ~ x + z + g", "family": "binomial", "link": "log"}
+    result = analyse(
+        "select", data=DATA, model=model, method="path", fold_column="fold", n_lambdas=4
+    )
+    path = result["path"]
+    assert path["cv_deviance"][-1] is None
+    assert path["cv_deviance"][path["lambda"].index(result["lambda_min"])] is not None
+    assert "out_of_range" in codes(result)
