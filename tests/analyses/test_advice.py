@@ -152,7 +152,7 @@ def test_each_remedy_is_accepted_and_ends_the_warning(code, formula, model):
     [
         ("overdispersion", "wide ~ x", POISSON | RIDGE),
         ("non_integer_counts", "positive ~ x", POISSON | RIDGE),
-        ("collinearity", "positive ~ x + twin", {"family": "gamma"}),
+        ("collinearity", "count ~ x + twin", POISSON | {"estimator": "bias_reduced"}),
         ("few_events", "rare ~ s(x) + z", BINOMIAL),
         ("few_events", "rare_grade ~ x + z", {"type": "ordinal"}),
         ("few_events", "rare_grade ~ x", {"type": "multinomial"}),
