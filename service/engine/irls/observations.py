@@ -170,6 +170,17 @@ def sweep(
     return sums if valid else sums._replace(deviance=math.inf)
 
 
+def gradient(data: Observations, coefficients: FloatArray) -> FloatArray:
+    """A sweep's gradient alone, at less cost. It is not finite where a mean is out of its range."""
+    if data.compiled is None:
+        sums = sweep(data, coefficients, information=False)
+        return sums.gradient * (1.0 if sums.deviance < math.inf else math.nan)
+    spans = data.matrix.map_spans(
+        lambda span: _kernel_sweep(data, Kind.SCORE, span, coefficients, False).gradient
+    )
+    return np.asarray(sum(spans))
+
+
 def _kernel_sweep(
     data: Observations, kind: Kind, span: slice, coefficients: FloatArray, information: bool
 ) -> Sweep:

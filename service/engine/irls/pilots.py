@@ -13,6 +13,7 @@ from service.engine.irls.objective import Point
 from service.engine.irls.observations import Observations, sweep
 from service.engine.numerics.linalg import cholesky_root
 from service.engine.numerics.matrix import Matrix
+from service.engine.numerics.solution import Control
 
 MIN_ROWS = 40_000
 """With fewer, a pass over all rows costs no more than setting a pilot up."""
@@ -21,6 +22,8 @@ ROWS_PER_COLUMN = 150
 USUAL_THINNING = 32
 LEAST_THINNING = 6
 """A pilot takes one row in so many. It makes about six passes, which have to cost less than one."""
+PILOT_ITERATIONS = 12
+"""Twice what a regular fit takes. A pilot that needs more is separated, and no use as a start."""
 RUN = 8
 """Neighbouring rows come from memory together, so they cost no more than one."""
 WIDE_COLUMNS = 96
@@ -44,6 +47,17 @@ def pilot_rows(matrix: Matrix) -> IntArray | None:
     index = np.arange(size // RUN)
     starts = (index + (index * math.sqrt(2)) % 1) * ((matrix.n_rows - RUN) / len(index))
     return (starts.astype(np.int64)[:, None] + np.arange(RUN)).ravel()
+
+
+def pilot_control(matrix: Matrix, control: Control) -> Control:
+    """A pilot's sampling error is about one unit for each column; more precision is wasted."""
+    return Control(
+        tolerance=matrix.n_columns,
+        max_iterations=PILOT_ITERATIONS,
+        watch=False,
+        diagnose=False,
+        limits=control.limits,
+    )
 
 
 def is_wide(data: Observations) -> bool:

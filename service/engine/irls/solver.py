@@ -12,7 +12,7 @@ from service.engine.irls.boundary import EDGE_ITERATIONS, follow_barrier, on_edg
 from service.engine.irls.likelihood import evaluate, iterate
 from service.engine.irls.objective import Point
 from service.engine.irls.observations import Observations
-from service.engine.irls.pilots import gradient_estimate, is_wide, pilot_rows
+from service.engine.irls.pilots import gradient_estimate, is_wide, pilot_control, pilot_rows
 from service.engine.irls.separation import diagnose, escape_signs
 from service.engine.irls.starting import starting_points, working_problem
 from service.engine.numerics.aliasing import find_aliasing
@@ -26,8 +26,6 @@ from service.engine.numerics.linalg import (
 )
 from service.engine.numerics.solution import DEFAULT_CONTROL, Control, Solution
 
-PILOT_ITERATIONS = 12
-"""Twice what a regular fit takes. A pilot that needs more is separated, and no use as a start."""
 SAME_PEAK = 1e-9
 """Deviances that differ by less than this share belong to one peak, reached from two starts."""
 
@@ -60,15 +58,8 @@ def _pilot_estimate(data: Observations, control: Control) -> FloatArray | None:
     rows = pilot_rows(data.matrix)
     if rows is None:
         return None
-    # Its sampling error is about one unit for each column, so more precision would be wasted.
-    rough = Control(
-        tolerance=data.matrix.n_columns,
-        max_iterations=PILOT_ITERATIONS,
-        watch=False,
-        diagnose=False,
-    )
     try:
-        pilot = solve(data.take(rows), None, replace(rough, limits=control.limits))
+        pilot = solve(data.take(rows), None, pilot_control(data.matrix, control))
     except InputError:
         return None
     return pilot.known_coefficients if pilot.converged and not pilot.boundary else None

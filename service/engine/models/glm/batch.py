@@ -88,6 +88,10 @@ class GlmSolver(BatchSolver):
         data = self.data
         return data.link.name if data.family.is_canonical(data.link) else "general"
 
+    @cached_property
+    def total_weight(self) -> float:
+        return float(self.weights(None).sum())
+
     def weights(self, counts: FloatArray | None) -> FloatArray:
         """Prior weights times `counts`, or times the problem's own frequency weights."""
         if counts is None:
@@ -101,7 +105,7 @@ class GlmSolver(BatchSolver):
         response = self.data.response[None] if responses is None else responses
         scores = self.data.family.row_terms(self.data.link, response, self.basis[-1]).score
         # The first step needs no Hessian: it is about the identity, times the share of rows kept.
-        share = weights.sum(axis=1, keepdims=True) / self.weights(None).sum()
+        share = weights.sum(axis=1, keepdims=True) / self.total_weight
         if len(scores) == 1:
             shifts = weights @ (self.basis[:-1] * scores).T / share
         else:
@@ -228,6 +232,11 @@ class GlmSolver(BatchSolver):
         )
         return Summaries(deviance, pearson, roots)
 
+    def linear_predictors(self, shifts: FloatArray, refits: IntArray, rows: IntArray) -> FloatArray:
+        """Of each of `rows`, by the refit that stands beside it."""
+        moves = np.einsum("ie,ei->e", self.basis[:-1, rows], shifts[refits])
+        return np.asarray(self.basis[-1, rows] + moves)
+
 
 @dataclass(frozen=True, eq=False)
 class GlmBatch(Batch):
@@ -276,8 +285,8 @@ class GlmBatch(Batch):
         )
 
     def assess(self, refits: IntArray, rows: IntArray) -> tuple[FloatArray, FloatArray]:
-        basis, data, prior = self.solver.basis, self.solver.data, self.solver.problem.weights
-        eta = basis[-1, rows] + np.einsum("ie,ei->e", basis[:-1, rows], self.shifts[refits])
+        data, prior = self.solver.data, self.solver.problem.weights
+        eta = self.solver.linear_predictors(self.shifts, refits, rows)
         deviance = data.family.row_terms(data.link, data.response[rows], eta).deviance
         return data.link.inverse(eta), deviance if prior is None else deviance * prior[rows]
 

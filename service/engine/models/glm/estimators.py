@@ -8,9 +8,9 @@ from service.engine.base.errors import InputError, Notice
 from service.engine.families.families import Family
 from service.engine.families.tweedie import TweedieLikelihood
 from service.engine.irls.bias_reduction import reduce_bias
+from service.engine.irls.joint_theta import solve_negative_binomial
 from service.engine.irls.power import PowerFit, solve_with_power
 from service.engine.irls.solver import solve
-from service.engine.irls.theta import solve_with_theta
 from service.engine.models.glm.data import GlmData
 from service.engine.models.glm.family_spec import FamilySpec
 from service.engine.models.glm.min_chi_square import (
@@ -75,7 +75,7 @@ def estimate(problem: GlmData, counts: FloatArray | None, start: FloatArray | No
     if problem.estimator == "bias_reduced":
         return Estimate(reduce_bias(data, start, problem.control))
     if problem.spec.estimates_theta:
-        return Estimate(*solve_with_theta(data, start, problem.control))
+        return Estimate(*solve_negative_binomial(data, start, problem.control))
     if problem.spec.estimates_power:
         frequency = problem.sample.counted(counts)
         likelihood = TweedieLikelihood(problem.response, problem.weights, frequency)

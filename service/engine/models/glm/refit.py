@@ -7,6 +7,7 @@ import numpy as np
 
 from service.engine.base.arrays import FloatArray, IntArray
 from service.engine.models.glm.batch import BATCH_CELLS, GlmSolver
+from service.engine.models.glm.long_batch import LongSolver
 from service.engine.models.glm.model import GlmModel
 from service.engine.models.glm.problem import GlmProblem
 from service.engine.protocol.model import Assessment, Model
@@ -20,6 +21,10 @@ from service.engine.protocol.refit import (
 MAX_COLUMNS = 48
 MAX_PAIR_CELLS = 2**24
 """A batch keeps the products of all pairs of columns, and pays only while those are few."""
+LONG_ROWS = 20_000
+LONG_ROWS_GENERAL = 1000
+"""From so many rows the kernel's passes are quicker than a batch's shared products: for the
+canonical links, which a batch has in single precision, and for the others."""
 USUAL_ITERATIONS = 25
 """With a lower limit a plain refit may stop unconverged, which a batch would not notice."""
 LEAST_ROOM = 1e-4
@@ -34,9 +39,8 @@ class GlmRefits(FastRefit):
             return
         if self.keeps_design and problem.observations().is_linear:
             self.leave_one_out = ByLeverage(problem)
-        width, control = problem.matrix.n_columns, problem.control
-        small = width <= MAX_COLUMNS and problem.matrix.n_rows * width**2 <= 2 * MAX_PAIR_CELLS
-        if small and not control.newton and control.max_iterations >= USUAL_ITERATIONS:
+        control = problem.control
+        if not control.newton and control.max_iterations >= USUAL_ITERATIONS:
             self.batches = GlmBatches(problem)
 
 
@@ -50,8 +54,22 @@ class GlmBatches(Batches):
         matrix = self.problem.matrix
         return max(4, min(512, BATCH_CELLS // max(matrix.n_rows, matrix.n_columns**2)))
 
+    @property
+    def _has_few_pairs(self) -> bool:
+        n_rows, width = self.problem.matrix.n_rows, self.problem.matrix.n_columns
+        return width <= MAX_COLUMNS and n_rows * width**2 <= 2 * MAX_PAIR_CELLS
+
+    @property
+    def _is_long(self) -> bool:
+        data = self.problem.observations()
+        least = LONG_ROWS if data.family.is_canonical(data.link) else LONG_ROWS_GENERAL
+        quicker = data.compiled is not None and data.matrix.n_rows >= least
+        return quicker or not self._has_few_pairs
+
     def seconds(self) -> float:
         data, width = self.problem.observations(), self.problem.matrix.n_columns
+        if self._is_long:
+            return self.problem.seconds() / (1 if data.compiled is None else 8)
         per_row = 3e-8 if data.family.is_canonical(data.link) else 3e-7
         return 2e-6 + data.matrix.n_rows * (per_row + 1e-10 * width**2) + 3e-9 * width**3
 
@@ -59,7 +77,11 @@ class GlmBatches(Batches):
         assert isinstance(model, GlmModel)
         usable = 0 < model.dispersion < math.inf and model.n_obs > model.df_residual
         firm = usable and model.trustworthy and not model.on_boundary
-        return GlmSolver(self.problem, model) if firm else None
+        if not firm:
+            return None
+        if self._is_long and (long := LongSolver(self.problem, model)).is_well_conditioned:
+            return long
+        return GlmSolver(self.problem, model) if self._has_few_pairs else None
 
 
 @dataclass(frozen=True, eq=False)

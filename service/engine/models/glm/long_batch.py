@@ -1,0 +1,106 @@
+"""Refitting a GLM of many rows or columns, by passes over its own matrix.
+
+A refit takes three: a step with the full fit's information, Newton's step, and a step with the same
+Hessian, which shows that nothing is left. As in `batch`, shifts are in the basis Z = X @ root, but
+Z is never made, so X has to be well conditioned.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from service.engine.base.arrays import FloatArray, IntArray
+from service.engine.base.caching import cached_property
+from service.engine.base.deadline import checked
+from service.engine.irls.observations import Observations, gradient, sweep
+from service.engine.models.glm.batch import (
+    MAX_INFLATION,
+    MAX_NEWTON_STEPS,
+    GlmBatch,
+    GlmSolver,
+    Summaries,
+    keep_freed_memory,
+)
+from service.engine.numerics.linalg import cholesky_root, inflation_limit
+
+LEFT = 5e-8
+"""In standard errors: the most that the step after the last is expected to be."""
+FAST = 0.02
+"""A Hessian serves again while each step is at most this share of the one before."""
+
+
+@dataclass(frozen=True, eq=False)
+class LongSolver(GlmSolver):
+    @cached_property
+    def is_well_conditioned(self) -> bool:
+        information = sweep(self.data, self.model.known_coefficients).information
+        inflation = np.einsum("ij,ij,i->i", self.root, self.root, information.diagonal())
+        return bool(inflation.max() <= inflation_limit(self.data.matrix))
+
+    def solve(self, counts: FloatArray | None, responses: FloatArray | None = None) -> GlmBatch:
+        keep_freed_memory()
+        refits = self._refits(counts, responses)
+        shifts = np.zeros((len(refits), self.root.shape[1]))
+        settled = [self._settle(data, shift) for data, shift in zip(refits, shifts, strict=True)]
+        return GlmBatch(self, counts, responses, shifts, np.array(settled))
+
+    def _refits(
+        self, counts: FloatArray | None, responses: FloatArray | None
+    ) -> list[Observations]:
+        own = self.data.response[None] if responses is None else responses
+        pairs = zip(*np.broadcast_arrays(self.weights(counts), own), strict=True)
+        return [replace(self.data, weights=weights, response=y) for weights, y in pairs]
+
+    def _at(self, shift: FloatArray) -> FloatArray:
+        return self.model.known_coefficients + self.root @ shift
+
+    def _inverse_root(self, information: FloatArray) -> FloatArray | None:
+        """In the basis Z; None if the refit may have lost a level, or separated."""
+        hessian = self.root.T @ information @ self.root
+        root = cholesky_root(hessian, MAX_INFLATION)
+        size = hessian.diagonal().mean()
+        return None if root is None or (root**2).sum(axis=1).max() * size > MAX_INFLATION else root
+
+    def _settle(self, data: Observations, shift: FloatArray) -> bool:
+        """Move `shift` to the refit's estimate, in place, and say whether it got there."""
+        assert data.weights is not None
+        share = data.weights.sum() / self.total_weight
+        shift += gradient(data, self._at(shift)) @ self.root / share
+        root, previous = None, 0.0
+        for _ in checked(range(MAX_NEWTON_STEPS)):
+            if root is None:
+                sums = sweep(data, self._at(shift), observed=True)
+                score, root = sums.gradient, self._inverse_root(sums.information)
+                if root is None or sums.deviance == np.inf:
+                    return False
+            else:
+                score = gradient(data, self._at(shift))
+            step = root @ (score @ self.root @ root)
+            shift += step
+            length = float(self._length(step[None])[0])
+            pace = length / previous if length < previous else 1.0
+            if length * pace <= LEFT:
+                return True
+            if previous and not pace <= FAST:
+                root = None
+            previous = length
+        return False
+
+    def summarise(
+        self, shifts: FloatArray, counts: FloatArray | None, response: FloatArray | None = None
+    ) -> Summaries:
+        count = len(shifts)
+        found = Summaries(np.empty(count), np.empty(count), np.empty((count, *self.root.shape)))
+        for at, data in enumerate(checked(self._refits(counts, response))):
+            sums = sweep(data, self._at(shifts[at]))
+            root = self._inverse_root(sums.information)
+            found.deviance[at], found.pearson[at] = sums.deviance, sums.pearson
+            found.roots[at] = np.nan if root is None else self.root @ root
+        return found
+
+    def linear_predictors(self, shifts: FloatArray, refits: IntArray, rows: IntArray) -> FloatArray:
+        eta = np.empty(len(rows))
+        for at, shift in enumerate(shifts):
+            own = refits == at
+            eta[own] = self.data.take(rows[own]).linear_predictor(self._at(shift))
+        return eta
