@@ -5,14 +5,18 @@ import os
 import platform
 from importlib.metadata import version
 
-from benchmarks.speed import fits, groups, growth, mixed, models, refits, requests
+from benchmarks.speed import families, fits, groups, growth, mixed, models, refits, requests
 from service.engine.numerics import kernel
 
 BENCHMARKS = {
     "long": fits.long,
     "factors": fits.factors,
+    "levels": families.levels,
+    "links": families.other_links,
+    "tweedie": families.tweedie,
     "wide": fits.wide,
     "bootstrap": refits.bootstrap,
+    "long-bootstrap": refits.long_bootstrap,
     "leave-one-out": refits.leave_one_out,
     "profiles": refits.profiles,
     "groups": groups.by_group,

@@ -5,14 +5,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import statsmodels.api as sm
 from glum import GeneralizedLinearRegressor
 from sklearn.linear_model import GammaRegressor, LogisticRegression, PoissonRegressor
 
 import service
 from benchmarks.speed import r
-from benchmarks.speed.problems import Problem, estimates, make
+from benchmarks.speed.problems import Problem, estimates, make, many_levels
 from benchmarks.speed.race import OURS, Contestant, Row, duration, loosest, race, versus
 
 R_FAMILIES = {"binomial": "binomial()", "poisson": "poisson()", "gamma": 'Gamma("log")'}
@@ -23,7 +22,7 @@ STATSMODELS_FAMILIES = {
 }
 
 
-def _coefficients(estimator, x, y):
+def coefficients(estimator, x, y):
     with warnings.catch_warnings(action="ignore"):
         fitted = estimator.fit(x, y)
     return np.r_[fitted.intercept_, np.ravel(fitted.coef_)]
@@ -36,7 +35,7 @@ def _scikit_learn(family: str, solver: str, tolerance: float):
     return (PoissonRegressor if family == "poisson" else GammaRegressor)(alpha=0, **options)
 
 
-def _glum(family: str, tolerance: float):
+def glum_model(family: str, tolerance: float):
     link = "logit" if family == "binomial" else "log"
     return GeneralizedLinearRegressor(
         family=family, link=link, alpha=0, gradient_tol=tolerance, drop_first=True
@@ -51,11 +50,13 @@ def _contestants(problem: Problem, *, slow_peers: bool) -> dict[str, Contestant]
     x = np.ascontiguousarray(problem.columns.T)
     contestants = {
         OURS: ours,
-        "glum": loosest(lambda t: _coefficients(_glum(family, t), problem.columns.T, y), answer),
+        "glum": loosest(
+            lambda t: coefficients(glum_model(family, t), problem.columns.T, y), answer
+        ),
     }
     for solver in ("lbfgs", "newton-cholesky"):
         contestants[f"scikit-learn {solver}"] = loosest(
-            lambda t, solver=solver: _coefficients(_scikit_learn(family, solver, t), x, y), answer
+            lambda t, solver=solver: coefficients(_scikit_learn(family, solver, t), x, y), answer
         )
     if slow_peers:
         design = problem.with_intercept()
@@ -87,19 +88,14 @@ def wide() -> Iterator[Row]:
 
 
 def factors() -> Iterator[Row]:
-    random, rows = np.random.default_rng(1), 500_000
-    frame = pd.DataFrame({f"x{j}": random.standard_normal(rows) for j in range(5)})
-    signal = frame.to_numpy() @ random.normal(0, 0.2, 5)
-    for count in (10, 50, 400):
-        codes = random.integers(count, size=rows)
-        signal += random.normal(0, 0.3, count)[codes]
-        frame[f"f{count}"] = pd.Categorical.from_codes(codes, [f"l{k:03}" for k in range(count)])
-    y = random.poisson(np.exp(signal)).astype(np.float64)
+    frame, y = many_levels()
     data, model = frame.assign(y=y), {"formula": "y ~ .", "family": "poisson"}
 
     def ours():
         return estimates(service.analyse("fit", data=data, model=model))
 
-    glum = loosest(lambda tolerance: _coefficients(_glum("poisson", tolerance), frame, y), ours())
+    glum = loosest(
+        lambda tolerance: coefficients(glum_model("poisson", tolerance), frame, y), ours()
+    )
     work = "Poisson, 500,000 rows, factors of 10, 50 and 400 levels and 5 numbers"
     yield versus(work, race({OURS: ours, "glum": glum}), {"glum": 5})

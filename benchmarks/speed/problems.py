@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit
 
 from service.engine.base.arrays import FloatArray
@@ -48,6 +49,26 @@ def make(family: str, rows: int, width: int, correlation: float = 0.0) -> Proble
     else:
         response = random.gamma(2, np.exp(0.3 + signal / 2) / 2)
     return Problem(family, columns, response.astype(np.float64))
+
+
+def with_factors(
+    random: np.random.Generator, rows: int, numbers: int, levels: tuple[int, ...]
+) -> tuple[pd.DataFrame, FloatArray]:
+    """Normal columns and factors with so many levels, and a linear predictor of them."""
+    frame = pd.DataFrame({f"x{j}": random.standard_normal(rows) for j in range(numbers)})
+    signal = frame.to_numpy() @ random.normal(0, 0.2, numbers)
+    for count in levels:
+        codes = random.integers(count, size=rows)
+        signal += random.normal(0, 0.3, count)[codes]
+        frame[f"f{count}"] = pd.Categorical.from_codes(codes, [f"l{k:03}" for k in range(count)])
+    return frame, signal
+
+
+def many_levels() -> tuple[pd.DataFrame, FloatArray]:
+    """Predictors with 460 levels in all, and Poisson counts."""
+    random = np.random.default_rng(1)
+    frame, signal = with_factors(random, 500_000, 5, (10, 50, 400))
+    return frame, random.poisson(np.exp(signal)).astype(np.float64)
 
 
 def estimates(result: dict[str, Any]) -> list[float]:

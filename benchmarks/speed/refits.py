@@ -8,12 +8,14 @@ from collections.abc import Iterator
 
 import numpy as np
 import statsmodels.api as sm
+from sklearn.linear_model import LogisticRegression
 
 import service
 from benchmarks.speed import r
+from benchmarks.speed.fits import coefficients
 from benchmarks.speed.problems import make
-from benchmarks.speed.race import AGREEMENT, OURS, Row, Timed, duration, gap, race, versus
-from benchmarks.speed.servers import encode, serving
+from benchmarks.speed.race import AGREEMENT, OURS, Row, Timed, duration, gap, loosest, race, versus
+from benchmarks.speed.servers import Client, encode, serving
 from service.analyses.core.catalogue import Call, analyses
 from service.engine.resampling.population import find_population
 
@@ -82,6 +84,38 @@ def profiles() -> Iterator[Row]:
     yield versus("Profile intervals of that model", times, {"R confint": 10})
 
 
+def _job(client: Client, body: dict, field: str) -> Timed:
+    """A bootstrap from its submission to its result, and this field of each interval."""
+    encoded, began = encode(body), time.perf_counter()
+    path = "/v1/jobs/" + client.call("/v1/jobs/bootstrap", encoded)["id"]
+    while client.call(path)["status"] in ("queued", "running"):
+        time.sleep(0.05)
+    rows = client.call(f"{path}/result")["intervals"]
+    return Timed(time.perf_counter() - began, [row[field] for row in rows])
+
+
+def long_bootstrap() -> Iterator[Row]:
+    """The loop refits the service's first 50 resamples, and its time is scaled up to 1,000."""
+    problem, tried = make("binomial", 100_000, 16), 50
+    body = {"data": problem.data, "model": problem.model, "seed": 1}
+    population = find_population(Call(analyses()["bootstrap"], body).context.problem)
+    counts = population.with_replacement(1, range(tried)).astype(np.int64)
+    x, y = np.ascontiguousarray(problem.columns.T), problem.response
+
+    def loop(tolerance: float):
+        model = LogisticRegression(C=np.inf, tol=tolerance, max_iter=1000)
+        resamples = (np.repeat(np.arange(len(y)), row) for row in counts)
+        return np.std([coefficients(model, x[rows], y[rows]) for rows in resamples], 0, ddof=1)
+
+    with serving() as client:
+        few = _job(client, body | {"replicates": tried}, "std_error").answer
+        ours = race({OURS: lambda: _job(client, body | {"replicates": 1000}, "std_error")})
+    peer = race({OURS: lambda: few, "scikit-learn loop": loosest(loop, few)})
+    times = {name: seconds * 1000 / tried for name, seconds in peer.items()} | ours
+    work = "Bootstrap of a 100,000 × 16 logit, 1,000 replicates, BCa, as a job"
+    yield versus(work, times, {"scikit-learn loop": 40})
+
+
 def _machine_gain() -> float:
     """How much more work two unrelated processes get through than one: the most a job can gain."""
     script = (
@@ -110,12 +144,7 @@ def workers() -> Iterator[Row]:
     def job(count: int, replicates: int) -> Timed:
         body = {"data": problem.data, "model": model, "replicates": replicates, "seed": 1}
         with serving(job_workers=count) as client:
-            began = time.perf_counter()
-            path = "/v1/jobs/" + client.call("/v1/jobs/bootstrap", encode(body))["id"]
-            while client.call(path)["status"] in ("queued", "running"):
-                time.sleep(0.2)
-            rows = client.call(f"{path}/result")["intervals"]
-            return Timed(time.perf_counter() - began, [row["conf_low"] for row in rows])
+            return _job(client, body, "conf_low")
 
     one, two = job(1, REPLICATES), job(2, REPLICATES)
     ratio = one.seconds / two.seconds

@@ -9,10 +9,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from service.engine.base import threads
 from service.engine.families.families import get_family
 from service.engine.families.links import LINKS
-from service.engine.irls import solver
+from service.engine.irls import joint_theta, solver, theta
 from service.engine.irls.observations import Observations, sweep
 from service.engine.numerics import kernel
 from service.engine.numerics.matrix import Indicators, Matrix, ones
+from service.engine.numerics.solution import DEFAULT_CONTROL
 
 MODELS = [("binomial", "logit"), ("poisson", "log"), ("gamma", "log")]
 MODELS += [("binomial", "probit"), ("tweedie", "log"), ("negative_binomial", "log")]
@@ -121,6 +122,25 @@ def test_shortcuts_do_not_change_a_large_fit(monkeypatch, name, link, shape):
     assert_allclose(fast.coefficients / errors, plain.coefficients / errors, atol=1e-7)
     assert_allclose(np.linalg.norm(fast.root, axis=1), errors, 1e-7)
     assert fast.deviance == pytest.approx(plain.deviance, rel=1e-11)
+
+
+@pytest.mark.usefixtures("compiled")
+@pytest.mark.parametrize("counts", ["negative_binomial", "binomial", "an empty level"])
+def test_theta_moved_with_the_coefficients_is_that_of_the_alternation(counts):
+    random = np.random.default_rng(5)
+    matrix = mixed_matrix(random, 42_000)
+    data = observations(random, matrix, "negative_binomial", "log")
+    if counts == "binomial":
+        data = replace(data, response=random.binomial(3, 0.5, matrix.n_rows) * 1.0)
+    elif counts == "an empty level":
+        data = replace(data, response=data.response * (matrix.parts[2].codes != 1))
+    fast = joint_theta.solve_negative_binomial(data, None, DEFAULT_CONTROL)
+    plain = theta.solve_with_theta(data, None, DEFAULT_CONTROL)
+    assert (fast.solution.trace != plain.solution.trace) == (counts == "negative_binomial")
+    assert_allclose(fast[1:], plain[1:], 1e-9)
+    assert_allclose(fast.solution.coefficients, plain.solution.coefficients, atol=1e-10)
+    assert_allclose(fast.solution.root, plain.solution.root, 1e-8, 1e-11)
+    assert fast.solution.infinite == plain.solution.infinite
 
 
 def test_a_fit_does_not_depend_on_the_number_of_threads():

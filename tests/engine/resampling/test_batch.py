@@ -8,6 +8,8 @@ import pytest
 from service.analyses.core.catalogue import Call, analyses
 from service.engine.base.chunks import run_here
 from service.engine.base.limits import DEFAULT_LIMITS
+from service.engine.models.glm import refit
+from service.engine.models.glm.long_batch import LongSolver
 from service.engine.resampling import acceleration, folds
 from service.engine.resampling.choices import Choices
 from service.engine.resampling.held_out import Validation
@@ -51,6 +53,12 @@ def _as_in_a_call():
         yield
 
 
+@pytest.fixture(params=["shared products", "passes"])
+def _either_solver(request, monkeypatch):
+    if request.param == "passes":
+        monkeypatch.setattr(refit.GlmBatches, "_is_long", True)
+
+
 def prepared(model, data=DATA):
     body = {"data": {name: values.tolist() for name, values in data.items()}, "model": model}
     return Call(analyses()["fit"], body).context.problem
@@ -72,6 +80,7 @@ def replication(model, count=30, data=DATA, **choices):
         ("logit", "subsample"),
     ],
 )
+@pytest.mark.usefixtures("_either_solver")
 def test_batched_replicates_are_the_plain_ones(name, scheme):
     task = replication(MODELS[name], scheme=scheme)
     draws = task.scheme.draws(range(task.count))
@@ -82,14 +91,30 @@ def test_batched_replicates_are_the_plain_ones(name, scheme):
     assert np.nanmax(np.abs(quick.values - plain.values) / plain.errors) < 1e-5
 
 
+@pytest.mark.usefixtures("_either_solver")
 def test_a_batch_leaves_separation_and_lost_levels_to_the_plain_solver():
     status = replication(MODELS["rare level"], 60).run(run_here).status
     assert set(status.tolist()) == {Status.OK, Status.SEPARATION, Status.ALIASED}
 
 
+@pytest.mark.usefixtures("either_path")
+def test_a_wide_model_is_refitted_by_passes_unless_it_is_ill_conditioned():
+    random = np.random.default_rng(3)
+    data = {"x": random.normal(size=3000), "g": random.integers(50, size=3000).astype(str)}
+    data["y"] = random.poisson(np.exp(1 + data["x"] / 3))
+    model = {"formula": "y ~ x + g", "family": "poisson"}
+    task = replication(model, 4, data)
+    assert isinstance(task.solver, LongSolver)
+    assert task.solver.solve(task.scheme.draws(range(4)).counts).settled.all()
+    quick, plain = task.run(run_here), replace(task, batched=False).run(run_here)
+    assert np.abs((quick.values - plain.values) / plain.errors).max() < 3e-7
+    assert replication(model, 4, data | {"x": data["x"] + 1e5}).solver is None
+
+
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize("single", [True, False])
-def test_quick_held_out_predictions_are_the_plain_ones(name, single):
+@pytest.mark.parametrize(("single", "long"), [(True, False), (False, False), (False, True)])
+def test_quick_held_out_predictions_are_the_plain_ones(monkeypatch, name, single, long):
+    monkeypatch.setattr(refit.GlmBatches, "_is_long", long)
     problem = prepared(MODELS[name])
     trainer = Trainer(problem, problem.fit(), DEFAULT_LIMITS)
     splits = folds.k_fold(trainer.frequency, 5, 1, 1, None, None)
