@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from benchmarks.speed import r
-from benchmarks.speed.fits import coefficients, glum_model
+from benchmarks.speed.fits import coefficients, make_glum
 from benchmarks.speed.problems import estimates, make, many_levels, with_factors
 from benchmarks.speed.race import OURS, Contestant, Row, loosest, race, versus
 from benchmarks.speed.servers import encode, serving
@@ -57,7 +57,7 @@ def tweedie() -> Iterator[Row]:
     y = random.gamma(random.poisson(root / 2), 2 * root)
 
     def peer(tolerance: float):
-        return coefficients(glum_model("tweedie (1.5)", tolerance), frame, y)
+        return coefficients(make_glum("tweedie (1.5)", tolerance), frame, y)
 
     with _stored_fit(frame.assign(y=y), family="tweedie", variance_power=1.5) as ours:
         times = race({OURS: ours, "glum": loosest(peer, ours())})
@@ -68,6 +68,6 @@ def tweedie() -> Iterator[Row]:
 def levels() -> Iterator[Row]:
     frame, y = many_levels()
     with _stored_fit(frame.assign(y=y), family="poisson") as ours:
-        peer = loosest(lambda t: coefficients(glum_model("poisson", t), frame, y), ours())
+        peer = loosest(lambda t: coefficients(make_glum("poisson", t), frame, y), ours())
         times = race({OURS: ours, "glum": peer})
     yield versus("The Poisson model with 460 levels, over HTTP", times, {"glum": 5})

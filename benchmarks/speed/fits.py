@@ -35,7 +35,7 @@ def _scikit_learn(family: str, solver: str, tolerance: float):
     return (PoissonRegressor if family == "poisson" else GammaRegressor)(alpha=0, **options)
 
 
-def glum_model(family: str, tolerance: float):
+def make_glum(family: str, tolerance: float):
     link = "logit" if family == "binomial" else "log"
     return GeneralizedLinearRegressor(
         family=family, link=link, alpha=0, gradient_tol=tolerance, drop_first=True
@@ -50,9 +50,7 @@ def _contestants(problem: Problem, *, slow_peers: bool) -> dict[str, Contestant]
     x = np.ascontiguousarray(problem.columns.T)
     contestants = {
         OURS: ours,
-        "glum": loosest(
-            lambda t: coefficients(glum_model(family, t), problem.columns.T, y), answer
-        ),
+        "glum": loosest(lambda t: coefficients(make_glum(family, t), problem.columns.T, y), answer),
     }
     for solver in ("lbfgs", "newton-cholesky"):
         contestants[f"scikit-learn {solver}"] = loosest(
@@ -94,8 +92,6 @@ def factors() -> Iterator[Row]:
     def ours():
         return estimates(service.analyse("fit", data=data, model=model))
 
-    glum = loosest(
-        lambda tolerance: coefficients(glum_model("poisson", tolerance), frame, y), ours()
-    )
+    glum = loosest(lambda t: coefficients(make_glum("poisson", t), frame, y), ours())
     work = "Poisson, 500,000 rows, factors of 10, 50 and 400 levels and 5 numbers"
     yield versus(work, race({OURS: ours, "glum": glum}), {"glum": 5})
