@@ -30,6 +30,8 @@ class Owner(BaseModel):
     """These may only read and predict."""
     max_stored_bytes: _Limit | None = None
     max_queued_jobs: _Limit | None = None
+    sources: tuple[str, ...] = ()
+    """The names in `GLM_SOURCES` that it may link and read."""
 
     @property
     def all_keys(self) -> tuple[SecretStr, ...]:
@@ -48,7 +50,7 @@ def read_owners(path: Path) -> dict[str, Owner]:
     except ValidationError as error:
         first = error.errors()[0]
         place = ".".join(map(str, first["loc"])) or "the file"
-        form = '{"team": {"keys": ["…"]}}, with read_keys, max_stored_bytes and max_queued_jobs'
+        form = '{"team": {"keys": ["…"]}}, with ' + ", ".join(list(Owner.model_fields)[1:])
         raise ValueError(f"{place}: {first['msg']}. The form is {form}") from None
     _check(owners)
     return owners

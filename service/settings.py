@@ -6,12 +6,21 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
-from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, SecretStr, field_validator
+from pydantic import (
+    Field,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    SecretStr,
+    ValidationInfo,
+    field_validator,
+)
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from service import machine
 from service.engine.base.limits import DEFAULT_LIMITS, Limits
 from service.owners import Owner, key_owner, read_owners
+from service.sources.setting import Sources, read_places
 
 if TYPE_CHECKING:
     from service.jobs import JobSettings
@@ -80,6 +89,7 @@ class Settings(BaseSettings):
     # Storage and jobs
     data_dir: Path = Field(default_factory=_default_data_dir)
     database_url: str | None = Field(default=None, repr=False)
+    sources: str = Field(default="", repr=False)
     cache_bytes: NonNegativeInt | None = None
     job_workers: NonNegativeInt | None = None
     max_queued_jobs: PositiveInt = 1000
@@ -114,6 +124,15 @@ class Settings(BaseSettings):
         if path is not None:
             read_owners(path)
         return path
+
+    @field_validator("sources")
+    @classmethod
+    def _names_places(cls, setting: str, others: ValidationInfo) -> str:
+        places, path = read_places(setting), others.data.get("owners_file")
+        for name, owner in (read_owners(path) if path else {}).items():
+            if unknown := set(owner.sources).difference(places):
+                raise ValueError(f"has no {min(unknown)!r}, which the owners file gives {name!r}")
+        return setting
 
     @field_validator("log_level", mode="before")
     @classmethod
@@ -162,6 +181,11 @@ class Settings(BaseSettings):
             jobs = share if owner.max_queued_jobs is None else owner.max_queued_jobs
             quotas[name] = Quota(owner.max_stored_bytes, jobs)
         return quotas
+
+    def _sources(self) -> Sources:
+        """Once there is an owners file, only it grants sources."""
+        grants = {name: owner.sources for name, owner in self.owners.items()}
+        return Sources(read_places(self.sources), grants or None)
 
     @cached_property
     def thread_count(self) -> int:
@@ -223,4 +247,4 @@ class Settings(BaseSettings):
         cache_bytes = self.cache_bytes
         if cache_bytes is None:
             cache_bytes = min(512 * 2**20, self.limits.memory_bytes // 4)
-        return Store(self.data_dir, self.database_url, cache_bytes, quotas=self._quotas())
+        return Store(self.data_dir, self.database_url, cache_bytes, self._quotas(), self._sources())

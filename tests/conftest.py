@@ -1,4 +1,5 @@
 import os
+import uuid
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -40,3 +41,22 @@ def either_path(request, monkeypatch):
         request.getfixturevalue("compiled")
     else:
         monkeypatch.setattr(kernel, "enabled", False)
+
+
+@pytest.fixture(scope="session")
+def s3_endpoint(tmp_path_factory):
+    from tests.support.s3 import ENVIRONMENT, s3_server
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in ENVIRONMENT.items():
+            patch.setenv(name, value)
+        with s3_server(tmp_path_factory.mktemp("s3")) as endpoint:
+            yield endpoint
+
+
+@pytest.fixture
+def s3(s3_endpoint):
+    """An empty bucket on a server of the tests' own. It needs the mark `system`."""
+    from tests.support.s3 import S3Bucket
+
+    return S3Bucket(s3_endpoint, f"bucket-{uuid.uuid4().hex}")

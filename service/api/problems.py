@@ -26,6 +26,8 @@ _STATUS_OF_CODE = {
     "storage_limit": 403,
     "model_has_alias": 409,
     "alias_moved": 409,
+    "source_changed": 409,
+    "source_unavailable": 503,
 }
 
 
@@ -96,7 +98,10 @@ class ProblemResponse(Response):
 def problem_response(error: Exception) -> ProblemResponse:
     if isinstance(error, InputError):
         status = 404 if isinstance(error, NotFound) else _STATUS_OF_CODE.get(error.code, 422)
-        return ProblemResponse(problem_details(status, error.code, error.detail, error.field))
+        headers = {"Retry-After": "5"} if status == 503 else None
+        return ProblemResponse(
+            problem_details(status, error.code, error.detail, error.field), headers
+        )
     known = error if isinstance(error, HttpError) else _as_http_error(error)
     return ProblemResponse(problem_details(known.status, known.code, known.detail), known.headers)
 

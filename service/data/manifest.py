@@ -35,6 +35,8 @@ class Manifest:
     members: Sequence[Mapping[str, Any]] = ()
     """A combination has no parts of its own, but these datasets: `blob`, `n_rows`, whether it is
     `whole` and so one part, and the columns that are `blank` in it."""
+    link: Mapping[str, Any] | None = None
+    """Nor has a link, whose parts are in a source's files."""
 
     def segments(self, start: int) -> Iterator[bytes]:
         """Itself, to be written at this byte, and the tail that tells where it is."""

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from service.engine.base.limits import Limits
 from service.jobs.settings import JobSettings
+from service.sources.setting import Sources
 
 _ONE_THREAD = (
     "OPENBLAS_NUM_THREADS",
@@ -26,6 +27,7 @@ class Setup:
     database_url: str | None = field(repr=False)
     settings: JobSettings
     limits: Limits
+    sources: Sources
 
 
 @dataclass(frozen=True)

@@ -50,7 +50,7 @@ class Dispatcher:
         self._rationing = Rationing(ledger)
         self._store = store
         self._settings = settings
-        self._setup = Setup(store.data_dir, store.database_url, settings, limits)
+        self._setup = Setup(store.data_dir, store.database_url, settings, limits, store.sources)
         self._runs: dict[Lease, _Run] = {}
         self._idle: list[tuple[Child, float]] = []
         self._unwritten: dict[Lease, Callable[[], None]] = {}

@@ -59,6 +59,9 @@ class NamedInputs:
             roles = held.keys() & {"model", "data", "imported"}
             found |= {f"{role} {model_id}": held[role] for role in roles}
             found[f"version {model_id}"] = orjson.dumps(version)
+        # A worker has no owners file, so the job keeps what its owner was granted.
+        if found and (granted := self._library.store.sources.granted(self._library.owner)):
+            found["sources"] = orjson.dumps(granted)
         return found
 
 
@@ -70,7 +73,8 @@ class HeldInputs:
     ) -> None:
         self._held = held
         self._read = read
-        self._data = data
+        granted = orjson.loads(read(held["sources"])) if "sources" in held else ()
+        self._data = replace(data, granted=tuple(granted))
 
     def dataset(self, dataset_id: str) -> Dataset:
         return self._data.open(self._part(f"data {dataset_id}", "dataset", dataset_id))

@@ -64,7 +64,7 @@ def main() -> None:
     from service.store import Store
 
     set_thread_count(1)
-    store = Store(setup.data_dir, setup.database_url, cache_bytes=0)
+    store = Store(setup.data_dir, setup.database_url, cache_bytes=0, sources=setup.sources)
     executor = Executor(store, setup.settings, setup.limits, lambda: inbox.cores, inbox.ask)
     _step_aside(setup.settings.nice)
     _fall_silent()

@@ -8,6 +8,7 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from service.sources.setting import Sources
 from service.store.cache import Cache
 from service.store.errors import StoreUnavailable
 from service.store.forms import Shared
@@ -35,11 +36,13 @@ class Backend:
         database_url: str | None = None,
         cache_bytes: int = 2**29,
         quotas: Mapping[str, Quota] | None = None,
+        sources: Sources | None = None,
     ) -> None:
         self.data_dir = data_dir.absolute()
         self.database_url = database_url
         self.embedded = not database_url
         self.cache = Cache(cache_bytes)
+        self.sources = sources or Sources()
         self._quotas = quotas or {}
         self.has_served_model = False
         """Whether a model has been read, so that the database is open and its schema current."""

@@ -30,6 +30,26 @@ class Datasets(Collection):
         description = {**about, **_description(dataset, survey)}
         return self.put({"data": dataset_form(dataset, survey)}, description, name)
 
+    def link(
+        self, source: str, path: str, about: Mapping[str, Any], name: str | None = None
+    ) -> Entry:
+        """A dataset of the Parquet files that are now at this path of a source."""
+        from service.data import stored  # loads pyarrow
+        from service.data.manifest import Manifest
+        from service.sources import describing, linking
+
+        linked = linking.make_link(self.store.sources.place(source, self._granted, "source"), path)
+        dataset, link, survey = linked.dataset, linked.link, describing.survey(linked)
+        form = Manifest(
+            stored.about(dataset), dataset.names, link.numbers, survey.shown, link=link.form()
+        )
+        data = Segments(form.segments(0))
+        return self.put({"data": data}, {**about, **_description(dataset, survey)}, name)
+
+    @property
+    def _granted(self) -> tuple[str, ...]:
+        return self.store.sources.granted(self.owner)
+
     def combine(
         self, ids: Sequence[str], about: Mapping[str, Any], name: str | None = None
     ) -> Entry:
@@ -69,7 +89,7 @@ class Datasets(Collection):
         return self.put({"data": data}, {**about, **_description(dataset, survey)}, name)
 
     def _member(self, dataset_id: str) -> tuple[Member, list[dict[str, Any]]]:
-        data, reader = self.parts(dataset_id)["data"], DataReader(self.store)
+        data, reader = self.parts(dataset_id)["data"], DataReader(self.store, granted=self._granted)
         dataset = reader.form(data.blob)
         if isinstance(dataset, Dataset):
             # Described anew, since an earlier release may have read it otherwise; and not held.

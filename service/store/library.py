@@ -90,7 +90,8 @@ class OwnerLibrary:
         return saved if saved is None or saved.version == found else replace(saved, version=found)
 
     def _data(self, part: Shared, kind: str, entry_id: str) -> Dataset:
-        return DataReader(self.store, (kind, entry_id)).open(part)
+        granted = self.store.sources.granted(self.owner)
+        return DataReader(self.store, (kind, entry_id), granted=granted).open(part)
 
     def _decode_model(
         self, found: ModelVersion, parts: dict[str, Shared]

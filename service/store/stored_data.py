@@ -29,6 +29,8 @@ class DataReader:
     """The kind and id of what the caller named, for the 404 if it is deleted while it is read."""
     attempt: Callable[[Callable[[], Any]], Any] = call
     """Makes each read. A job's waits for a store that is away."""
+    granted: tuple[str, ...] = ()
+    """The sources whose links it may open."""
 
     def open(self, data: Shared) -> Dataset:
         # Only this look-up takes the cache's lock, since the others happen under one.
@@ -36,10 +38,15 @@ class DataReader:
         if isinstance(form, Dataset):
             return form
 
+        parts = self._parts(data.blob, form)
+        all_stored = not any(self._is_link(x) for x in form.members) and form.link is None
+
         def remember(key: str, make: Callable[[], tuple[Any, int]]) -> Any:
+            if key.startswith("column ") and not all_stored:
+                return make()[0]  # A kept column would hide that its file has changed.
             return self.store.cache.load(f"{data.blob} {key}", make)
 
-        return form.dataset(self._parts(data.blob, form), remember)
+        return form.dataset(parts, remember)
 
     def members(self, data: Shared, blank: frozenset[str]) -> list[dict[str, Any]]:
         """What a combination lists for this dataset. It never lists another combination."""
@@ -72,9 +79,18 @@ class DataReader:
             StoredPart(self, blob, size, manifest.places, at)
             for at, size in enumerate(manifest.sizes)
         ]
+        if manifest.link is not None:
+            from service.sources.link import Link
+
+            link = Link.of(manifest.link)
+            parts += link.parts(self.store.sources.place(link.source, self.granted))
         for member in manifest.members:
             parts += blanked(self._of_member(member), frozenset(member["blank"]))
         return parts
+
+    def _is_link(self, member: Mapping[str, Any]) -> bool:
+        form = None if member["whole"] else self.form(member["blob"])
+        return getattr(form, "link", None) is not None
 
     def _of_member(self, member: Mapping[str, Any]) -> "Sequence[Part]":
         from service.data.parted import PartedDataset
