@@ -12,7 +12,7 @@ from tests.support.model_examples import DATA, MODELS
 pytestmark = pytest.mark.parametrize("kind", MODELS)
 
 SIZE = len(DATA["x"])
-NO_FREQUENCY_WEIGHTS = {"gls", "panel"}  # a repeated row has no place in a series or a panel
+NO_FREQUENCY_WEIGHTS = {"gls", "panel", "gee"}  # a repeated row has no place in a series
 RANDOM = {"tree", "random_forest"}  # their draws go by row, so repeating rows draws differently
 NO_COVARIANCE = {"penalised", "principal_components", "lda", "mars", "tree", "random_forest"}
 
@@ -134,4 +134,5 @@ def test_cross_validation_predicts_each_fold_from_the_others(client, kind):
         assert_allclose(
             np.take(found["fit"][name] if name else found["fit"], at), values, 1e-6, 1e-8
         )
-    assert result["metrics"]["mean_deviance"] > 0
+    # The beta's is −2 log of a density that is mostly above 1.
+    assert (result["metrics"]["mean_deviance"] > 0) == (kind != "beta")

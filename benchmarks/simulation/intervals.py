@@ -45,6 +45,12 @@ def panel(effects: str) -> dict[str, Any]:
     return model("panel", entity="g", time="t", effects=effects)
 
 
+def gee(correlation: str, name: str = "gaussian", **options: Any) -> dict[str, Any]:
+    return model("gee", entity="g", time="t", correlation=correlation, family=name, **options)
+
+
+VISITS = replace(PANEL, rows=750, groups=150, shared=0.3, serial=0.4)
+
 # fmt: off
 KINDS = {
     "gaussian": Kind(World(w.normal), model(), "small precision frequency HC3 clusters few survey"),
@@ -69,6 +75,8 @@ KINDS = {
     "hurdle": Kind(World(w.hurdle(), intercept=1), model("hurdle", PARTS), "small clusters", TWO_PARTS),
     "zero_inflated": Kind(World(w.inflated(w.poisson), intercept=1.5), model("zero_inflated", PARTS), "small", TWO_PARTS, 500),
     "double_glm": Kind(World(w.fanned), model("double_glm", dispersion_formula="~ x"), "small HC0", SLOPES | {"dispersion_x": 1}),
+    "beta": Kind(World(w.shares()), model("beta"), "small clusters survey"),
+    "beta with a precision formula": Kind(World(w.shares(1)), model("beta", PARTS), "small", SLOPES | {"precision_z": 1}),
     "gls": Kind(SERIES, AR1, "small"),
     "quantile": Kind(World(w.normal), model("quantile"), "small survey"),
     "quantile 0.9": Kind(World(w.normal), model("quantile", quantile=0.9), "small"),
@@ -77,6 +85,10 @@ KINDS = {
     "random panel": Kind(PANEL, panel("random"), "small HC1"),
     "between panel": Kind(PANEL, panel("between")),
     "first_difference panel": Kind(replace(PANEL, serial=0.999), panel("first_difference")),
+    "exchangeable gee": Kind(VISITS, gee("exchangeable"), "survey"),
+    "binomial ar1 gee": Kind(replace(VISITS, response=w.binary), gee("ar1", "binomial")),
+    "Poisson unstructured gee": Kind(replace(VISITS, response=w.poisson), gee("unstructured", "poisson")),
+    "gamma independence gee": Kind(replace(VISITS, response=w.gamma), gee("independence", "gamma", link="log")),
 }
 # fmt: on
 
@@ -176,6 +188,13 @@ FAULTS = (
     fault("within panel", "serial errors", REJECTED, serial=0.8, groups=40),
     fault("within panel", "serial errors, HC1", "few_clusters", HC1, serial=0.8, groups=40),
     fault("first_difference panel", "independent errors", REJECTED, serial=0),
+    fault("exchangeable gee", "10 entities", "few_clusters", rows=50, groups=10),
+    fault("exchangeable gee", "10 entities, HC2", "few_clusters", HC2, rows=50, groups=10),
+    fault("exchangeable gee", "40 entities", "few_clusters", rows=200, groups=40),
+    fault("binomial ar1 gee", "40 entities", "few_clusters", rows=200, groups=40),
+    fault("Poisson unstructured gee", "overdispersed", "", response=w.negative_binomial),
+    fault("Poisson unstructured gee", "40 entities", "small_sample", rows=200, groups=40),
+    fault("Poisson unstructured gee", "75 entities", "few_clusters", rows=375, groups=75),
     Setting("pooled panel, entities differ", PANEL, fit(Kind(PANEL, panel("pooled"))), REJECTED),
 )
 # fmt: on

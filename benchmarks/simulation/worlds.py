@@ -116,6 +116,16 @@ def tweedie(rows: Rows) -> np.ndarray:
     return rows.random.gamma(claims, root / (2 * rows.precision))
 
 
+def shares(slope: float = 0) -> Callable[[Rows], np.ndarray]:
+    """Beta, with the precision 20 exp(`slope` z)."""
+
+    def response(rows: Rows) -> np.ndarray:
+        shapes = 20 * np.exp(slope * rows.z) * special.expit([rows.eta, -rows.eta])
+        return special.betaincinv(*shapes, rows.uniform)
+
+    return response
+
+
 def binary(rows: Rows) -> np.ndarray:
     return 1 * (rows.uniform < special.expit(rows.eta))
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import statsmodels.api as sm
+from statsmodels.othermod.betareg import BetaModel
 
 import service
 from benchmarks.speed import r
@@ -33,6 +34,7 @@ def _data() -> dict[str, np.ndarray]:
         "count": spread * (random.random(ROWS) > 0.3),
         "unit": unit,
         "period": np.arange(ROWS) % 5,
+        "share": random.beta(8 * np.exp(signal / 2), 8 * np.exp(-signal / 2)),
     }
 
 
@@ -77,6 +79,12 @@ def _cases(data):
     plm = 'coef(plm::plm(y ~ TERMS, d, index = c("unit", "period"), model = "random"))'
     panel = {"formula": "y", "entity": "unit", "time": "period", "effects": "random"}
     yield "panel", panel, in_r("R plm", plm)
+    geeglm = 'coef(geepack::geeglm(event ~ TERMS, binomial(), d, id = unit, corstr = "ar1"))'
+    gee = {"formula": "event", "family": "binomial", "entity": "unit", "correlation": "ar1"}
+    yield "gee", gee, in_r("R geepack", geeglm)
+    shares = _quietly(lambda: BetaModel(data["share"], x).fit(**quick).params)
+    tmb = "unlist(glmmTMB::fixef(glmmTMB::glmmTMB(share ~ TERMS, d, glmmTMB::beta_family())))"
+    yield "beta", {"formula": "share"}, in_r("R glmmTMB", tmb) | {"statsmodels": shares}
     pcr = "coef(pls::pcr(y ~ TERMS, 5, data = d, scale = FALSE), intercept = TRUE)"
     components = {"formula": "y", "components": 5, "standardize": False}
     yield "principal_components", components, in_r("R pcr", pcr)

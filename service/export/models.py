@@ -24,8 +24,10 @@ from service.engine.models.counts.hurdle import HurdleModel
 from service.engine.models.counts.nb1 import Nb1Model
 from service.engine.models.counts.two_part import LEAST_LOG_MEAN
 from service.engine.models.counts.zero_inflated import ZeroInflatedModel
+from service.engine.models.dispersion.beta.model import BetaModel
 from service.engine.models.dispersion.double_glm import DoubleGlmModel
-from service.engine.models.glm.model import GlmModel
+from service.engine.models.glm.model import GlmModel, LinkModel
+from service.engine.models.grouped.gee.model import GeeModel
 from service.engine.models.grouped.mixed.groups import Grouping
 from service.engine.models.grouped.mixed.model import MixedModel
 from service.engine.models.grouped.panel.model import EntityModel, TwoWayModel
@@ -111,8 +113,8 @@ def _estimable(row: Row, columns: Columns, null_space: FloatArray) -> Columns:
     return columns
 
 
-@_provides(GlmModel, GamModel)
-def _linked(model: GlmModel | GamModel, row: Row) -> list[Node]:
+@_provides(GlmModel, GamModel, GeeModel)
+def _linked(model: LinkModel, row: Row) -> list[Node]:
     smooths = model.terms if isinstance(model, GamModel) else ()
     columns = beside(
         [design_columns(row, model.design), *(smooth_columns(row, s) for s in smooths)]
@@ -217,6 +219,11 @@ def _nb1(model: Nb1Model, row: Row) -> list[Node]:
 @_provides(DoubleGlmModel)
 def _double(model: DoubleGlmModel, row: Row) -> list[Node]:
     return [f.INVERSE_LINKS[model.spec.link_function.name](_predictors(model, row)[0])]
+
+
+@_provides(BetaModel)
+def _beta(model: BetaModel, row: Row) -> list[Node]:
+    return [f.INVERSE_LINKS[model.link_name](_predictors(model, row)[0])]
 
 
 @_provides(ZeroInflatedModel)

@@ -40,6 +40,7 @@ _RATIOS: dict[Measure, str] = {
     "mean_ratio": "mean",
     "relative_risk_ratio": "odds",  # of a class against the reference class
     "dispersion_ratio": "dispersion",
+    "precision_ratio": "precision",
 }
 
 

@@ -23,6 +23,7 @@ def _data():
         "grade": np.array(["g1", "g2", "g3"])[np.digitize(latent, [-0.6, 1])],
         "count": counts * (random.random(size) > 0.3),
         "copies": random.integers(1, 4, size // 4)[unit],
+        "share": random.beta(6 * np.exp(signal / 2), 6 * np.exp(-signal / 2)).round(4),
     }
     return {name: values.tolist() for name, values in columns.items()}
 
@@ -42,10 +43,18 @@ _FIELDS = {
     "hurdle": _TWO_PARTS,
     "zero_inflated": _TWO_PARTS,
     "double_glm": {"formula": f"y ~ {_TERMS}", "dispersion_formula": "~ z"},
+    "beta": {"formula": f"share ~ {_TERMS} | z"},
     "gls": {"formula": f"y ~ {_TERMS}", "correlation": "ar1", "method": "ml"},
     "quantile": {"formula": f"y ~ {_TERMS}", "quantile": 0.4},
     "panel": {"formula": f"y ~ {_TERMS}", "entity": "unit", "time": "period", "effects": "random"},
     "mixed": {"formula": f"y ~ {_TERMS} + (1 | unit)", "method": "ml"},
+    "gee": {
+        "formula": f"event ~ {_TERMS}",
+        "family": "binomial",
+        "entity": "unit",
+        "time": "period",
+        "correlation": "ar1",
+    },
     "gam": {"formula": "event ~ s(x, k = 5) + z + group", "family": "binomial"},
     "principal_components": {"formula": f"y ~ {_TERMS}", "components": 3},
     "lda": {"formula": f"grade ~ {_TERMS}"},

@@ -311,11 +311,14 @@ class Context:
         return [notice.outside_sandwich for notice in self._mended(self.wald_model)]
 
     @property
+    def _has_model(self) -> bool:
+        request = self.request
+        return self.saved is not None or (isinstance(request, ModelRequest) and bool(request.model))
+
+    @property
     def is_survey(self) -> bool:
         """Whether the request is about one model, and that has sampling weights."""
-        request = self.request
-        has_model = self.saved is not None or (isinstance(request, ModelRequest) and request.model)
-        return bool(has_model) and self.spec.sampling_weights is not None
+        return self._has_model and self.spec.sampling_weights is not None
 
     def require_no_survey(self, what: str, reason: str, spec: ModelSpec | None = None) -> None:
         """Refuse `what` if this model, by default the request's own, has sampling weights."""
@@ -333,7 +336,10 @@ class Context:
         if self.is_survey:
             is_new = self._parent is None and self.saved is None
             return survey_dependence(self._asked, None if is_new else self._inherited())
-        return (self._inherited() if self._asked.inherits else INDEPENDENT).overridden(self._asked)
+        found = (self._inherited() if self._asked.inherits else INDEPENDENT).overridden(self._asked)
+        if found.ties_rows or not self._has_model:
+            return found
+        return replace(found, clusters=self.spec.own_clusters)
 
     def _inherited(self) -> Dependence:
         if self._parent is not None:

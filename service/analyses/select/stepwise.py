@@ -47,6 +47,8 @@ def _search(request: SelectRequest, context: Context) -> Search:
         if context.dependence.ties_rows and request.test in (None, "wald"):
 
             def sandwich(problem: Problem, model: Model) -> Model:
+                if not context.dependence.is_sandwich:  # the model's own covariance allows for them
+                    return model
                 ties = context.ties(problem)
                 return with_sandwich(problem, model, context.dependence, ties, context.limits)
 

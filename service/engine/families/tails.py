@@ -33,7 +33,7 @@ def within_jump(before: Tails, after: Tails, share: FloatArray) -> Tails:
 def binomial_tails(at: FloatArray, trials: FloatArray, mean: FloatArray, rest: FloatArray) -> Tails:
     """P(Y ≤ k) = I(1 − μ; n − k, k + 1), and P(Y > k). `rest` is 1 − μ."""
     left = trials - at
-    below, above = _beta_tails(left, at + 1, rest, mean)
+    below, above = beta_tails(left, at + 1, rest, mean)
     return _from_zero(at, (np.where(left > 0, below, 1.0), np.where(left > 0, above, 0.0)))
 
 
@@ -46,14 +46,14 @@ def poisson_tails(at: FloatArray, mean: FloatArray) -> Tails:
 def negative_binomial_tails(at: FloatArray, mean: FloatArray, theta: FloatArray) -> Tails:
     """P(Y ≤ k) = I(θ/(θ + μ); θ, k + 1), and P(Y > k)."""
     both = theta + mean
-    return _from_zero(at, _beta_tails(theta, at + 1, theta / both, mean / both))
+    return _from_zero(at, beta_tails(theta, at + 1, theta / both, mean / both))
 
 
 def _from_zero(at: FloatArray, tails: Tails) -> Tails:
     return np.where(at < 0, 0.0, tails[0]), np.where(at < 0, 1.0, tails[1])
 
 
-def _beta_tails(a: FloatArray, b: FloatArray, at: FloatArray, rest: FloatArray) -> Tails:
+def beta_tails(a: FloatArray, b: FloatArray, at: FloatArray, rest: FloatArray) -> Tails:
     below, above = special.betainc(a, b, at), special.betainc(b, a, rest)
     # The smaller of the two arguments has all its digits, and so has the tail computed from it.
     below = np.where((rest < at) & (above < NEARLY_CERTAIN), 1 - above, below)

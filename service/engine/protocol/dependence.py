@@ -36,7 +36,8 @@ class Dependence(Storable, stored_as="Dependence"):
 
     covariance: CovarianceKind = "model"
     clusters: tuple[str, ...] = ()
-    """The columns whose groups of rows may be correlated."""
+    """The columns whose groups of rows may be correlated. Beside the covariance `model`, they are
+    the model's `own_clusters`."""
     lag: int | None = None
     """For HAC, how many periods apart rows may be correlated; None lets the data choose."""
     time: str | None = None

@@ -103,6 +103,11 @@ class ModelSpec(Storable, ABC):
         return False
 
     @property
+    def own_clusters(self) -> tuple[str, ...]:
+        """The column whose groups the fit's own covariance is a sandwich over, if it is one."""
+        return ()
+
+    @property
     def no_covariance(self) -> Lack:
         """Why a fit has no `covariance_root`, where it has none."""
         return Lack("it has no coefficients")

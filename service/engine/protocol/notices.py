@@ -71,9 +71,9 @@ def separation_notice(terms: Sequence[str], remedy: str = "Merge levels or drop 
     return Notice("separation", message, tuple(terms))
 
 
-def not_converged_notice(iterations: int) -> Notice:
+def not_converged_notice(iterations: int, remedy: str = "a simpler model") -> Notice:
     message = (
         f"The fit had not converged after {iterations} iterations, so none of its numbers can be "
-        "trusted. Try a simpler model, and look for extreme values."
+        f"trusted. Try {remedy}, and look for extreme values."
     )
     return Notice("not_converged", message)

@@ -29,6 +29,7 @@ Measure = Literal[
     "mean_ratio",
     "relative_risk_ratio",
     "dispersion_ratio",
+    "precision_ratio",
 ]
 
 

@@ -14,7 +14,7 @@ from service.engine.numerics.weights import total
 from service.engine.protocol.distribution import Distribution
 from service.engine.protocol.family_rows import FamilyRows
 from service.engine.protocol.model import Model, Problem
-from service.engine.protocol.notices import REJECTION_P, Remedy
+from service.engine.protocol.notices import REJECTION_P, Remedy, unmended
 from service.engine.protocol.scores import Scores
 from service.engine.protocol.variances import understated
 from service.engine.protocol.weighting import (
@@ -37,6 +37,8 @@ def reviewed(problem: Problem, model: M) -> M:
         return model
     with np.errstate(all="ignore"):
         notices = _doubts(problem, model)
+    if model.spec.own_clusters:
+        notices = list(unmended(notices, clustered=True))
     return replace(model, notices=(*model.notices, *notices)) if notices else model
 
 

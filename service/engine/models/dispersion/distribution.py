@@ -13,10 +13,8 @@ ROWS_FOR_DISPERSION = 25
 """For each parameter. With fewer, the interval of a dispersion's slope covers under about 92%."""
 
 
-@Distribution.provider(DoubleGlmProblem)
-class DoubleGlmDistribution(LikelihoodDistribution):
-    problem: DoubleGlmProblem
-    exponential_family = True
+class DispersedDistribution(LikelihoodDistribution):
+    """A density whose second linear predictor is that of its spread."""
 
     @property
     def discrete(self) -> bool:
@@ -25,6 +23,12 @@ class DoubleGlmDistribution(LikelihoodDistribution):
     @property
     def rows_per_parameter(self) -> int:
         return ROWS_FOR_DISPERSION if self.problem.matrices[1].n_columns > 1 else ROWS_FOR_THETA
+
+
+@Distribution.provider(DoubleGlmProblem)
+class DoubleGlmDistribution(DispersedDistribution):
+    problem: DoubleGlmProblem
+    exponential_family = True
 
     def rows(self, model: Model) -> FamilyRows:
         """The weight is w/φᵢ, so the residuals have no units."""

@@ -1,5 +1,6 @@
 """What the fitted likelihood models have in common."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -91,10 +92,10 @@ class LikelihoodModel(Model):
 
 
 def linked_prediction(
-    eta: FloatArray, error: FloatArray, link: Link, options: PredictOptions
+    eta: FloatArray, error: FloatArray, link: Link, options: PredictOptions, df: float = math.inf
 ) -> Prediction:
     """Limits made on the scale of a link that is defined on the whole line, and mapped back."""
-    margin = critical_value(options.level) * error
+    margin = critical_value(options.level, df) * error
     if options.scale == "link":
         return Prediction(eta, error, eta - margin, eta + margin)
     with np.errstate(all="ignore"):

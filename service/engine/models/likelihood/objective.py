@@ -143,8 +143,11 @@ class RowObjective(Objective):
         ]
 
     def evaluate(self, parameters: FloatArray) -> Derivatives:
-        jet = self.jet(self.linear_predictors(parameters))
-        gradient, information = np.empty(len(parameters)), np.empty((len(parameters),) * 2)
+        return self.summed(self.jet(self.linear_predictors(parameters)))
+
+    def summed(self, jet: Jet) -> Derivatives:
+        size = self.blocks[-1].stop
+        gradient, information = np.empty(size), np.empty((size, size))
         for j, (basis, block) in enumerate(zip(self.bases, self.blocks, strict=True)):
             gradient[block] = basis.matrix.transpose_matvec(jet.first[j] * self.weights)
             information[block, block] = basis.matrix.gram(-jet.second[j, j] * self.weights)

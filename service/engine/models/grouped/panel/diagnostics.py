@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from service.engine.base.arrays import FloatArray
+from service.engine.models.grouped.entities import unit_steps
 from service.engine.models.grouped.panel.problem import PanelProblem
-from service.engine.numerics.sandwich import RowScores
 from service.engine.numerics.tolerances import FULL_LEVERAGE
 from service.engine.protocol.baselines import NullModel
 from service.engine.protocol.capability import Lack
@@ -45,7 +44,7 @@ class PanelDeletion(Deletion):
         )
         moves = np.zeros((len(sizes), scores.rank))
         # An entity with a single row has no difference.
-        moves[sizes > int(self.problem.effects == "first_difference")] = _unit_steps(scores)
+        moves[sizes > int(self.problem.effects == "first_difference")] = unit_steps(scores)
         leverages = None if self.no_leverage else self._leverages(sigma)
         return Steps(scores.root * sigma, moves[entities] / sigma, leverages)
 
@@ -62,21 +61,3 @@ class PanelDeletion(Deletion):
         leverage[np.isnan(spare)] = 1
         standardized = found.residuals * np.sqrt(rows.precision / variance)
         return Leverages(leverage, variance, deletion_residuals(standardized, fit.df), fit.df - 1)
-
-
-def _unit_steps(scores: RowScores) -> FloatArray:
-    """NaN for a unit without which some coefficient has no estimate."""
-    assert scores.units is not None
-    assert scores.weights is not None
-    order, sizes = np.argsort(scores.units, kind="stable"), np.bincount(scores.units)
-    starts, basis = np.cumsum(sizes) - sizes, scores.matrix.matmul(scores.basis)
-    steps = np.empty((len(sizes), scores.rank))
-    for size in np.unique(sizes).tolist():
-        units = np.flatnonzero(sizes == size)
-        rows = order[starts[units, None] + np.arange(size)]
-        spread = np.sqrt(scores.weights[rows])
-        left, values, right = np.linalg.svd(basis[rows] * spread[..., None], full_matrices=False)
-        gains = np.where(values**2 < FULL_LEVERAGE, values / (1 - values**2), np.nan)
-        pulls = np.einsum("urk,ur->uk", left, scores.residuals[rows] / spread)
-        steps[units] = np.einsum("uk,ukp->up", pulls * gains, right)
-    return steps

@@ -1,16 +1,11 @@
 """The distribution of a panel's response, for the estimators that describe a single row."""
 
+from service.engine.models.grouped.entities import DependentRows
 from service.engine.models.grouped.panel.problem import PanelProblem
 from service.engine.models.linear.distribution import NormalDistribution
 from service.engine.protocol.capability import Lack
 from service.engine.protocol.distribution import Aspect, Distribution
 from service.engine.protocol.family_rows import FamilyRows
-
-
-class DependentRows(FamilyRows):
-    @property
-    def normal_errors(self) -> None:
-        """An entity's residuals share its effect or add up to 0, so they are not independent."""
 
 
 @Distribution.provider(PanelProblem)

@@ -6,11 +6,12 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from service.engine.base.arrays import CodeArray, IntArray
+from service.engine.base.arrays import CodeArray
 from service.engine.base.errors import InputError, quoted
 from service.engine.base.limits import DEFAULT_LIMITS, Limits
 from service.engine.design.factors import as_factor, ordered_levels, recoded
 from service.engine.frame.table import Needs, Table
+from service.engine.models.grouped.entities import with_copies_apart, with_time_labels
 from service.engine.models.grouped.panel.effects import PanelDetails
 from service.engine.models.grouped.panel.model import Periods
 from service.engine.models.grouped.panel.problem import PanelProblem
@@ -48,11 +49,7 @@ class PanelSpec(ModelSpec, stored_as="PanelSpec"):
         return super().named_columns() | entity | Needs.of("any", **{"model.time": self.time})
 
     def needs(self, columns: Sequence[str], limits: Limits = DEFAULT_LIMITS) -> Needs:
-        needs = super().needs(columns, limits)
-        if self.time is None or self.time in self.parse(columns, limits).columns:
-            return needs
-        # A time that is no term only labels the periods, so dates there need no warning.
-        return needs | Needs((), categories=frozenset([self.time]))
+        return with_time_labels(self, self.time, super().needs(columns, limits), columns, limits)
 
     @property
     def no_sampling_weights(self) -> Lack | None:
@@ -76,7 +73,7 @@ class PanelSpec(ModelSpec, stored_as="PanelSpec"):
         if len(entity.levels) < 2:
             detail = f"A panel needs two entities or more, and {quoted(self.entity)} has one."
             raise InputError("single_level", detail, "model.entity")
-        codes = _with_copies_apart(entity.codes, rows)
+        codes = with_copies_apart(entity.codes, rows)
         periods, times = self._periods(rows)
         if self.time_effects and periods is not None:
             _check_periods(periods, limits)
@@ -130,14 +127,3 @@ def _check_periods(periods: Periods, limits: Limits) -> None:
         )
         raise InputError("too_many_columns", detail, "model.time")
     limits.require_memory(8.0 * 8 * count**2, "The periods' effects")
-
-
-def _with_copies_apart(codes: CodeArray, rows: Table) -> CodeArray:
-    """An entity whose rows were drawn twice from the data counts as two entities."""
-    numbers = rows.origin
-    if numbers is None or np.bincount(numbers).max() == 1:
-        return codes
-    order = np.argsort(numbers, kind="stable")
-    copy: IntArray = np.empty_like(order)
-    copy[order] = np.arange(len(order)) - np.searchsorted(numbers[order], numbers[order])
-    return np.unique(copy * len(codes) + codes, return_inverse=True)[1].astype(np.int32)
