@@ -21,6 +21,7 @@ from service.api.cores import Cores
 from service.api.problems import shutting_down
 from service.api.spool import Spools
 from service.api.turns import SLOW, STUCK_SECONDS, Lane, Turn, queue_full, stage_for
+from service.data.content import LEAST_PARSING_FACTOR, MOST_PARSING_FACTOR
 from service.engine.base.deadline import Stopped, watched
 from service.engine.base.limits import Limits
 from service.memory.claims import ClaimedLimits, claimant
@@ -28,10 +29,6 @@ from service.settings import Settings
 
 T = TypeVar("T")
 
-# Parsing takes a multiple of the body's size: a padded copy, the parser's tape, and the arrays.
-# It is least for long decimals and most for single digits.
-_LEAST_PARSING_FACTOR = 4
-_MOST_PARSING_FACTOR = 16
 _IO_THREADS = 12
 # How often the event loop looks at a computation's caller and deadline.
 _REVIEW_SECONDS = 0.2
@@ -49,11 +46,11 @@ def expect_long() -> None:
 class Admission:
     def __init__(self, settings: Settings) -> None:
         memory = settings.limits.memory_bytes
-        largest_body = min(settings.max_body_bytes, memory // _LEAST_PARSING_FACTOR)
+        largest_body = min(settings.max_body_bytes, memory // LEAST_PARSING_FACTOR)
         self.limits: Limits = ClaimedLimits(
             **asdict(settings.limits) | {"body_bytes": largest_body}
         )
-        self.bodies = Spools(memory // _LEAST_PARSING_FACTOR, settings)
+        self.bodies = Spools(memory // LEAST_PARSING_FACTOR, settings)
         self.memory = WorkBudget(memory, settings.max_wait_seconds, settings.ledger)
         places, waiting = settings.concurrent_fits, settings.max_waiting_requests
         self._quick, self._middle, self._analyses, self._transfers = (
@@ -91,7 +88,7 @@ class Admission:
         slow = self._transfers if too_slow is None else self._analyses
         if self.pending >= self._most_threads:
             raise queue_full()
-        stage = stage_for(body_bytes * _MOST_PARSING_FACTOR)
+        stage = stage_for(body_bytes * MOST_PARSING_FACTOR)
         turn = Turn((self._quick, self._middle, slow), self._cores, stage)
         context = contextvars.copy_context()
         task = asyncio.wrap_future(
@@ -156,7 +153,7 @@ class Admission:
         try:
             turn.begin()
             with watched(turn.check):
-                claim.expect(body_bytes * _MOST_PARSING_FACTOR)
+                claim.expect(body_bytes * MOST_PARSING_FACTOR)
                 return work()
         finally:
             self.memory.end(claim)

@@ -8,6 +8,8 @@ from starlette.requests import ClientDisconnect, Request
 
 from service.api.problems import HttpError
 from service.api.spool import STEP, Spool, Spools
+from service.data.content import Content
+from service.data.spill import WHOLE_BYTES
 
 
 class _Gunzip:
@@ -48,31 +50,45 @@ class BodyReader:
         self._spool = Spool(spools)
         self._limit = limit
         self._idle_seconds = idle_seconds
+        self._disk_limit: int | None = None
+        self._in_place = False
 
     @property
     def size(self) -> int:
-        return self._spool.size
+        """As far as memory is concerned."""
+        return WHOLE_BYTES if self._in_place else self._spool.size
 
     async def read(self, request: Request) -> bytes:
+        await self._receive_all(request)
+        return await self._spool.content()
+
+    async def read_in_place(self, request: Request, limit: int) -> Content:
+        """A large body stays on disk, and may then reach `limit`."""
+        self._disk_limit = limit
+        await self._receive_all(request)
+        content = await self._spool.in_place()
+        self._in_place = content.on_disk
+        return content
+
+    async def _receive_all(self, request: Request) -> None:
         gunzip = _decoder(request)
         declared = request.headers.get("content-length", "")
         expected = int(declared) if declared.isdecimal() else 0
-        self._require_within_limit(expected)
+        await self._require_within_limit(expected)
         received, more = 0, True
         while more:
             data, more = await self._receive(request)
             received += len(data)
-            self._require_within_limit(received)
+            await self._require_within_limit(received)
             if gunzip is None:
                 await self._spool.add(data, expected)
                 continue
             for piece in gunzip.feed(data):
-                self._require_within_limit(self.size + len(piece))
+                await self._require_within_limit(self._spool.size + len(piece))
                 await self._spool.add(piece, expected)
                 await asyncio.sleep(0)
         if gunzip is not None:
             gunzip.finish()
-        return await self._spool.content()
 
     def release(self) -> None:
         self._spool.release()
@@ -88,12 +104,17 @@ class BodyReader:
             raise ClientDisconnect
         return message.get("body", b""), message.get("more_body", False)
 
-    def _require_within_limit(self, size: int) -> None:
+    async def _require_within_limit(self, size: int) -> None:
+        if self._disk_limit is not None and size > min(WHOLE_BYTES, self._limit):
+            limit, self._disk_limit = self._disk_limit, None
+            if size > limit or await self._spool.keep_on_disk(size):
+                self._limit = limit
         if size > self._limit:
             detail = (
                 f"The body, once decompressed, is larger than the limit of {self._limit:,} bytes "
-                "(GLM_MAX_BODY_BYTES, and a quarter of GLM_MAX_MEMORY_BYTES). Send fewer rows or "
-                "columns, or upload the data as Parquet."
+                "(GLM_MAX_BODY_BYTES; a quarter of GLM_MAX_MEMORY_BYTES too, unless it is a "
+                "dataset's upload and a disk has room for it). Send fewer rows or columns, or "
+                "upload the data as Parquet, or as several datasets and combine them."
             )
             raise HttpError(413, "body_too_large", detail)
 

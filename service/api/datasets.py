@@ -14,9 +14,13 @@ from service.api.exchange import Exchange, NamedPageQuery
 from service.api.responses import json_response
 from service.api.results import JSON, TABLE_MEDIA_TYPES, table_response
 from service.api.routing import Router
-from service.api.uploads import UPLOADS, file_and_options, merged_options
-from service.data import FileOptions, read_file
+from service.api.uploads import UPLOADS, content_and_options, merged_options
+from service.data import FileOptions
+from service.data.content import Content
 from service.data.dataset import WRITTEN_CELL_BYTES, Cell, ColumnDescription
+from service.data.files import read_content
+from service.data.spill import Spill
+from service.engine.base.limits import Limits
 from service.store.entries import Entry
 from service.store.names import Description, Name
 
@@ -125,15 +129,19 @@ async def create_dataset(exchange: Exchange) -> Response:
     hold them too."""
     exchange.accepted(JSON)
     exchange.query(UploadOptions)
-    request, body = exchange.request, await exchange.body()
+    request, received = exchange.request, await exchange.upload()
 
     def read_and_store() -> Response:
-        content, form = file_and_options(body, request.headers.get("content-type", ""))
+        with exchange.on_disk(received) as (body, spill):
+            return store(body, spill, spill.limits if spill else exchange.limits)
+
+    def store(body: Content, spill: Spill | None, limits: Limits) -> Response:
+        content, form = content_and_options(body, request.headers.get("content-type", ""), limits)
         options = merged_options(UploadOptions, dict(request.query_params), form)
         reading = FileOptions(
             **options.model_dump(exclude={"name", "description"}, exclude_unset=True)
         )
-        dataset = read_file(content, reading, exchange.limits)
+        dataset = read_content(content, reading, limits, spill=spill)
         about = {"description": options.description}
         return _created(exchange, exchange.library.datasets.add(dataset, about, options.name))
 

@@ -1,6 +1,9 @@
 """One request, with all that a handler needs to answer it."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Annotated, Any, ParamSpec, TypeVar
 
 from pydantic import BaseModel, Field, ValidationError
@@ -16,7 +19,10 @@ from service.api.bodies import BodyReader
 from service.api.problems import HttpError
 from service.api.responses import negotiate
 from service.api.state import State
+from service.api.turns import overloaded
 from service.data import parse_request
+from service.data.content import Content
+from service.data.spill import NoRoom, Spill
 from service.engine.base.deadline import checkpoint
 from service.engine.base.errors import InputError, quoted
 from service.store.library import RequestLibrary
@@ -28,6 +34,10 @@ Q = TypeVar("Q", bound=BaseModel)
 
 _SURELY_LONG_SECONDS = 2
 """An estimate past this goes straight to the slow lane, though estimates are rough."""
+_HAS_PREAD = hasattr(os, "pread")
+"""Windows has not, and reads every upload whole."""
+_NEVER_LARGE_BYTES = 2**14
+"""Not even a compressed file of this size is worth a file on disk."""
 
 
 class PageQuery(Options):
@@ -91,6 +101,35 @@ class Exchange:
     async def body(self) -> bytes:
         """The whole body, with its Content-Encoding undone. Call it once."""
         return await self._reader.read(self.request)
+
+    async def upload(self) -> Content:
+        """`body`, for a file that need not fit in memory."""
+        if not _HAS_PREAD:
+            return Content.of(await self.body())
+        return await self._reader.read_in_place(self.request, self.settings.max_body_bytes)
+
+    @contextmanager
+    def on_disk(self, body: Content) -> Iterator[tuple[Content, Spill | None]]:
+        """An `upload`, and room to read it in if there is any. Use it inside `transfer`."""
+        with ExitStack() as files:
+            if isinstance(body.held, int):
+                # The request closes its own when it ends, which may be before this work does.
+                body = replace(
+                    body, held=files.enter_context(os.fdopen(os.dup(body.held), "rb")).fileno()
+                )
+                checkpoint()
+            spools, spill = self.state.admission.bodies, None
+            if (
+                _HAS_PREAD
+                and len(body) > _NEVER_LARGE_BYTES
+                and (file := spools.open_file(len(body)))
+            ):
+                limits = replace(self.limits, body_bytes=self.settings.max_body_bytes)
+                spill = Spill(files.enter_context(file).fileno(), limits)
+            try:
+                yield body, spill
+            except NoRoom:
+                raise overloaded("disk for reading uploads") from None
 
     async def compute(self, work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Run work that takes processor time or memory, off the event loop and in its turn.

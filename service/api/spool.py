@@ -17,12 +17,12 @@ import psutil
 
 from service.api.budgets import FREE_BODY_BYTES, BodyBudget
 from service.api.turns import overloaded
+from service.data.content import Content
+from service.data.spill import SPARE_DISK_BYTES, WHOLE_BYTES
 from service.settings import Settings
 
 STEP = 2**20
 """The most that is inflated or copied between two turns of the event loop."""
-_SPARE_DISK_BYTES = 2**28
-"""Left free for the store."""
 _BODIES_ON_DISK = 8
 """So many of the largest bodies may be in files at once."""
 
@@ -33,7 +33,7 @@ class Spools:
     def __init__(self, total: int, settings: Settings) -> None:
         self.arriving, self.whole, self.on_disk = (
             BodyBudget(size, settings.max_waiting_requests, settings.max_wait_seconds)
-            for size in (total // 2, total, total * _BODIES_ON_DISK)
+            for size in (total // 2, total, max(total * _BODIES_ON_DISK, settings.max_body_bytes))
         )
         self._data_dir = settings.data_dir
 
@@ -47,7 +47,7 @@ class Spools:
         for find in (lambda: self._data_dir, tempfile.gettempdir):
             with suppress(OSError):
                 folder = Path(find())
-                if shutil.disk_usage(folder).free > size + _SPARE_DISK_BYTES and _is_disk(folder):
+                if shutil.disk_usage(folder).free > size + SPARE_DISK_BYTES and _is_disk(folder):
                     return tempfile.TemporaryFile(dir=folder)
         return None
 
@@ -101,6 +101,21 @@ class Spool:
         if self._spools.whole not in self._held:
             await self._count_as_whole()
         return await asyncio.to_thread(b"".join, pieces)  # which lets go of the interpreter lock
+
+    async def keep_on_disk(self, declared: int) -> bool:
+        """From here on, if there is a disk with room."""
+        if self._file is None and self._spools.whole not in self._held:
+            self._file = await asyncio.to_thread(self._spools.open_file, max(declared, self.size))
+            if self._file is not None:
+                await self._write(self._file)
+        return self._file is not None
+
+    async def in_place(self) -> Content:
+        """The body, without reading it back if it is large. It lasts until `release`."""
+        if self._file is None or self.size <= min(WHOLE_BYTES, self._spools.whole.total):
+            return Content.of(await self.content())
+        await self._write(self._file)
+        return Content(self._file.fileno(), 0, self.size)
 
     def release(self) -> None:
         for budget in list(self._held):

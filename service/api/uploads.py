@@ -1,6 +1,9 @@
 """Taking the file, and the options beside it, out of an upload."""
 
 import logging
+import re
+import secrets
+from itertools import islice, pairwise
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
@@ -10,12 +13,17 @@ from python_multipart.multipart import parse_options_header
 
 from service.analyses.core.validation import explain
 from service.api.results import ARROW_FILE, CSV
+from service.data.content import Content
 from service.engine.base.errors import InputError, quoted
+from service.engine.base.limits import Limits
 
 # Its complaints quote the body, and data must not reach the logs.
 logging.getLogger("python_multipart").setLevel(logging.CRITICAL)
 
 _MOST_PARTS = 50
+_MOST_HEADER_BYTES = 2**16
+_ENDS = (b"\r\n", b"--")
+_ENCODED = re.compile(rb"content-transfer-encoding: *(base64|quoted)", re.IGNORECASE)
 _HEAD = 1000
 """A SAS transport file begins with 640 bytes of plain text."""
 
@@ -54,6 +62,40 @@ def file_and_options(body: bytes, content_type: str) -> tuple[bytes, dict[str, s
     if media_type.lower() == b"application/x-www-form-urlencoded":
         _require_lines(body)
     return body, {}
+
+
+def content_and_options(
+    body: Content, content_type: str, limits: Limits
+) -> tuple[Content, dict[str, str]]:
+    """`file_and_options`, which leaves a large file on disk where it lies in the body."""
+    media_type, parameters = parse_options_header(content_type)
+    if body.on_disk and media_type.lower() != b"multipart/form-data":
+        file_and_options(body.head, content_type)  # for its refusal of a single line
+        return body, {}
+    if body.on_disk and (span := _largest_part(body, parameters.get(b"boundary", b""))):
+        stand_in = secrets.token_hex(16).encode()
+        before, after = body.cut(0, span[0]).whole(limits), body.cut(span[1]).whole(limits)
+        content, options = file_and_options(before + stand_in + after, content_type)
+        if content == stand_in:
+            return body.cut(*span), options
+    content, options = file_and_options(body.whole(limits), content_type)
+    return Content.of(content), options
+
+
+def _largest_part(body: Content, boundary: bytes) -> tuple[int, int] | None:
+    """Where the content of a form's largest part starts and stops, unless it is encoded."""
+    mark = b"\r\n--" + boundary
+    ends = (
+        at for at in body.places(mark) if body.read(at + len(mark), at + len(mark) + 2) in _ENDS
+    )
+    spans = pairwise([0, *islice(ends, _MOST_PARTS + 2)])
+    start, stop = max(spans, key=lambda span: span[1] - span[0], default=(0, 0))
+    headers, blank_line, _ = body.read(start, min(start + _MOST_HEADER_BYTES, stop)).partition(
+        b"\r\n\r\n"
+    )
+    if not blank_line or _ENCODED.search(headers):
+        return None
+    return start + len(headers) + len(blank_line), stop
 
 
 def _require_lines(body: bytes) -> None:

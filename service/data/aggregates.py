@@ -1,7 +1,7 @@
 """How strongly a row's numbers show it to be the sum, the mean or the like of other rows."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -62,11 +62,11 @@ def statistics_named(label: str) -> tuple[Statistic, ...]:
 
 
 def coincidence(
-    row: FloatArray, others: FloatArray, statistics: Sequence[Statistic], rounded: bool
+    row: FloatArray, others: Iterable[FloatArray], statistics: Sequence[Statistic], rounded: bool
 ) -> tuple[float, float]:
     """Roughly the chance that a real row agrees so well, and the share of columns that agree.
 
-    `others` has a row for each of the table's columns. With `rounded`, a total may have been taken
+    `others` are the table's columns. With `rounded`, a total may have been taken
     before its parts were rounded.
     """
     chances: dict[float, float] = {}  # by value, so that a copy of a column adds no evidence

@@ -2,17 +2,17 @@
 
 import bz2
 import gzip
-import io
 import lzma
 import re
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import IO, Any, NamedTuple
 
+from service.data.content import Content
 from service.data.signatures import not_read
-from service.engine.base.deadline import checkpoint
+from service.data.spill import Spill
 from service.engine.base.errors import InputError, Notice, listing, quoted, suggestion
 from service.engine.base.limits import Limits
 
@@ -36,13 +36,13 @@ _DOCUMENT = re.compile(
 )
 
 
-def _zstandard(file: io.BytesIO) -> Any:
+def _zstandard(file: IO[bytes]) -> Any:
     import pyarrow as pa
 
-    return pa.CompressedInputStream(pa.BufferReader(file.getvalue()), "zstd")
+    return pa.CompressedInputStream(file, "zstd")
 
 
-_COMPRESSIONS: dict[bytes, Callable[[io.BytesIO], Any]] = {
+_COMPRESSIONS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.open,
     rb"\xfd7zXZ\0": lzma.open,
@@ -51,19 +51,19 @@ _COMPRESSIONS: dict[bytes, Callable[[io.BytesIO], Any]] = {
 
 
 class Unpacked(NamedTuple):
-    content: bytes
+    content: Content
     member: str | None = None
     """The name of the file that was taken from an archive."""
     notices: tuple[Notice, ...] = ()
 
 
-def unpacked(content: bytes, member: str | None, limits: Limits) -> Unpacked:
+def unpacked(content: Content, member: str | None, limits: Limits, spill: Spill | None) -> Unpacked:
     """The file inside any compression and archive. A workbook, also a zip, stays as it is."""
     _require_size(len(content), limits)
     found = Unpacked(content)
     for _ in range(_MOST_LAYERS + 1):
         try:
-            inner = _inside(found.content, None if found.member else member, limits)
+            inner = _inside(found.content, None if found.member else member, limits, spill)
         except InputError:
             raise
         except _DAMAGE:
@@ -79,20 +79,24 @@ def unpacked(content: bytes, member: str | None, limits: Limits) -> Unpacked:
     raise InputError("invalid_file", detail)
 
 
-def _inside(content: bytes, member: str | None, limits: Limits) -> Unpacked | None:
+def _inside(
+    content: Content, member: str | None, limits: Limits, spill: Spill | None
+) -> Unpacked | None:
     for signature, opened in _COMPRESSIONS.items():
-        if re.match(signature, content):
-            return Unpacked(_read(opened(io.BytesIO(content)), limits))
-    if content.startswith(b"PK\x03\x04"):
-        return _of_zip(content, member, limits)
-    return _of_tar(content, member, limits) if _TAR.match(content) else None
+        if re.match(signature, content.head):
+            return Unpacked(_read(opened(content.open()), limits, spill))
+    if content.head.startswith(b"PK\x03\x04"):
+        return _of_zip(content, member, limits, spill)
+    return _of_tar(content, member, limits, spill) if _TAR.match(content.head) else None
 
 
-def _of_zip(content: bytes, member: str | None, limits: Limits) -> Unpacked | None:
+def _of_zip(
+    content: Content, member: str | None, limits: Limits, spill: Spill | None
+) -> Unpacked | None:
     # The list of members is read whole, and each costs far more than its 46 bytes.
-    listed = _BYTES_PER_MEMBER * content.count(b"PK\x01\x02")
+    listed = _BYTES_PER_MEMBER * sum(step.count(b"PK\x01\x02") for step in content.steps(3))
     limits.require_memory(listed, "The zip file's list of files")
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+    with zipfile.ZipFile(content.open()) as archive:
         files = {item.filename: item for item in archive.infolist() if not item.is_dir()}
         if "word/document.xml" in files:
             raise not_read("a Word document")
@@ -106,12 +110,12 @@ def _of_zip(content: bytes, member: str | None, limits: Limits) -> Unpacked | No
         # Python inflates the other methods in one step, whatever size comes out.
         if files[name].compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise InputError("invalid_file", "The zip file uses a rare method. Use gzip instead.")
-        return Unpacked(_read(archive.open(files[name]), limits), name, notices)
+        return Unpacked(_read(archive.open(files[name]), limits, spill), name, notices)
 
 
-def _of_tar(content: bytes, member: str | None, limits: Limits) -> Unpacked:
+def _of_tar(content: Content, member: str | None, limits: Limits, spill: Spill | None) -> Unpacked:
     files = {}
-    with tarfile.open(fileobj=io.BytesIO(content), mode="r:", errors="replace") as archive:
+    with tarfile.open(fileobj=content.open(), mode="r:", errors="replace") as archive:
         for count, item in enumerate(archive, 1):
             limits.require_memory(_BYTES_PER_MEMBER * count, "The tar file's list of files")
             if item.size < 0:
@@ -119,7 +123,7 @@ def _of_tar(content: bytes, member: str | None, limits: Limits) -> Unpacked:
             if item.isfile():
                 files[item.name.encode(errors="replace").decode()] = item
         name, notices = _choose(list(files), member)
-        return Unpacked(_read(archive.extractfile(files[name]), limits), name, notices)
+        return Unpacked(_read(archive.extractfile(files[name]), limits, spill), name, notices)
 
 
 def _choose(names: list[str], wanted: str | None) -> tuple[str, tuple[Notice, ...]]:
@@ -142,16 +146,17 @@ def _choose(names: list[str], wanted: str | None) -> tuple[str, tuple[Notice, ..
     return tables[0], (Notice("member", message),) if others else ()
 
 
-def _read(stream: Any, limits: Limits) -> bytes:
-    inflated = io.BytesIO()
-    with stream:
+def _read(stream: Any, limits: Limits, spill: Spill | None) -> Content:
+    def pieces() -> Iterator[bytes]:
+        size = 0
         while piece := stream.read(_STEP):
-            checkpoint()
-            size = inflated.tell() + len(piece)
+            size += len(piece)
             _require_size(size, limits)
-            limits.require_memory(2 * size, "The decompressed file")
-            inflated.write(piece)
-    return inflated.getvalue()
+            limits.require_memory(2 * (len(piece) if spill else size), "The decompressed file")
+            yield piece
+
+    with stream:
+        return spill.gather(pieces()) if spill else Content.of(b"".join(pieces()))
 
 
 def _require_size(size: int, limits: Limits) -> None:

@@ -4,6 +4,7 @@ import base64
 import json
 import re
 import uuid
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -20,7 +21,7 @@ from service.engine.base.errors import Notice, quoted
 from service.engine.base.limits import Limits
 from service.engine.frame.table import Categorical, Numeric, number_label
 
-_PANDAS_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
+PANDAS_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 _BRACKETS = {b"left": "[)", b"right": "(]", b"both": "[]", b"neither": "()"}
 _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
@@ -32,18 +33,21 @@ def read_parquet(content: bytes, limits: Limits) -> Dataset:
     groups = [file.metadata.row_group(index) for index in range(file.num_row_groups)]
     require_size(sum(group.num_rows for group in groups), file.metadata.num_columns, limits)
     limits.require_memory(sum(group.total_byte_size for group in groups), "The Parquet file")
-    table, unordered = file.read(use_threads=False), []
-    declared = _declared_categories(file.metadata.metadata or {})
+    table, unordered = with_categories(file.read(use_threads=False), file.metadata.metadata)
+    return replace(_of_table(table, limits), column_warnings=unordered)
+
+
+def with_categories(table: Any, metadata: Any) -> tuple[Any, tuple[Notice, ...]]:
+    """Parquet restores a dictionary only of strings. Of any other it keeps just the values."""
+    declared, unordered = _declared_categories(metadata or {}), []
     for at, field in enumerate(table.schema):
-        # Parquet restores a dictionary only of strings. Of any other it keeps just the values.
         if field.name in declared and _is_number(field.type):
             values = table.column(at).combine_chunks()
             levels = values.unique().drop_null().sort()
             column = pa.DictionaryArray.from_arrays(pc.index_in(values, levels), levels)
             table = table.set_column(at, field.name, column)
             unordered += [tidy(field.name)] * declared[field.name]
-    dataset = _of_table(table, limits)
-    return replace(dataset, column_warnings=tuple(map(_order_lost, unordered)))
+    return table, tuple(map(_order_lost, unordered))
 
 
 def _is_number(kind: Any) -> bool:
@@ -80,11 +84,15 @@ def read_arrow(content: bytes, limits: Limits) -> Dataset:
 
 def _of_table(table: Any, limits: Limits) -> Dataset:
     require_size(table.num_rows, table.num_columns, limits)
+    columns = list(named_sources(table))
+    return assemble([name for name, _ in columns], [own for _, own in columns], table.num_rows)
+
+
+def named_sources(table: Any) -> Iterator[tuple[str, Source]]:
     table.validate(full=True)
-    named = zip(table.schema, table.columns, strict=True)
-    columns = [(field, cells) for field, cells in named if not _PANDAS_INDEX.fullmatch(field.name)]
-    names = [tidy(field.name) for field, _ in columns]
-    return assemble(names, [_of_field(*column) for column in columns], table.num_rows)
+    for field, column in zip(table.schema, table.columns, strict=True):
+        if not PANDAS_INDEX.fullmatch(field.name):
+            yield tidy(field.name), _of_field(field, column)
 
 
 def _of_field(field: Any, column: Any) -> Source:

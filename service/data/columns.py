@@ -5,7 +5,7 @@ import decimal
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -115,6 +115,20 @@ class LazySources(Mapping[str, Source]):
 
     def __len__(self) -> int:
         return len(self.loaders)
+
+
+Held = Source | Callable[[], Source]
+"""A column, or what loads it."""
+
+
+def loaded(column: Held) -> Source:
+    return column() if callable(column) else column
+
+
+def sources_of(columns: Mapping[str, Held]) -> Mapping[str, Source]:
+    """All are columns, or all are loaders."""
+    lazy = callable(next(iter(columns.values()), None))
+    return LazySources(cast(Any, columns)) if lazy else cast(Any, columns)
 
 
 def size_in_bytes(source: Source) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 from typing_extensions import TypedDict
 
 from service.data.cells import DecimalMark, shown_marks
-from service.data.columns import Source, Text, Unusable, size_in_bytes
+from service.data.columns import LazySources, Source, Text, Unusable, size_in_bytes
 from service.data.level_order import order_notices
 from service.data.reading import Ask, Reading, read_column
 from service.engine.base.arrays import FloatArray, IntArray
@@ -144,7 +144,9 @@ class Dataset:
             ask = Ask(
                 name, field, declared, use, self.has_numbers, lambda: self.shown_decimal, date_order
             )
-            last = self._last_readings[name] = key, read_column(self.sources[name], ask)
+            last = key, read_column(self.sources[name], ask)
+            if not isinstance(self.sources, LazySources):
+                self._last_readings[name] = last
         return last[1]
 
     @cached_property

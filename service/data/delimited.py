@@ -20,7 +20,8 @@ from service.data.cells import (
     tidy,
 )
 from service.data.columnar import of_strings
-from service.data.columns import Source, Text, all_exact
+from service.data.columns import Held, Text, all_exact
+from service.data.content import Content
 from service.data.dataset import Dataset, require_size
 from service.data.dialect import Sample, Splitter, find_delimiter
 from service.data.dressed import code_lists, undress
@@ -30,6 +31,8 @@ from service.data.layout import Layout, assemble, column_names, find_layout
 from service.data.notes import notes_notice
 from service.data.options import FileOptions
 from service.data.reading import spelling_notes
+from service.data.spill import Spill, held, size_check
+from service.data.spilled_cells import text_by_chunks
 from service.data.summaries import rows_to_leave_out
 from service.engine.base.arrays import FloatArray
 from service.engine.base.deadline import checked
@@ -42,20 +45,25 @@ _HEAD = 200
 
 
 def read_delimited(
-    text: bytes, options: FileOptions, limits: Limits, verbatim: Collection[str] = ()
+    text: Content,
+    options: FileOptions,
+    limits: Limits,
+    verbatim: Collection[str] = (),
+    spill: Spill | None = None,
 ) -> Dataset:
+    """With a `spill`, the cells and then the columns are kept there."""
     stated = options.delimiter or ("\t" if options.format == "tsv" else None)
-    _require_narrow(text, limits)
+    _require_narrow(text.head, limits)
     text, delimiter = find_delimiter(text, stated)
-    n_cells = count_bytes(text, delimiter.encode() + b"\r\n")
-    limits.require_memory(2 * len(text) + 20 * n_cells, "Reading the file")
+    n_cells = count_bytes(text.head, delimiter.encode() + b"\r\n")
+    limits.require_memory(2 * len(text.head) + 20 * n_cells, "Reading the file")
     sample = Sample.of(text, delimiter, (options.header_row or 0) + (options.skip_rows or 0))
-    sample = _with_row_names(text, sample, options)
+    sample = _with_row_names(text.head, sample, options)
     layout = find_layout(sample.rows, options)
-    columns, notices = _split(text, sample, layout, options, limits)
+    columns, notices = _split(text, sample, layout, options, limits, spill)
     names = column_names(layout, len(columns))
-    require_size(len(columns[0]), len(columns), limits)
-    dataset = _typed(names, columns, delimiter, options, verbatim)
+    size_check(limits, spill)(len(columns[0]), len(columns))
+    dataset = _typed(names, columns, delimiter, options, verbatim, spill)
     read_as: dict[str, str | int] = {
         "format": "tsv" if delimiter == "\t" else "csv",
         "delimiter": delimiter,
@@ -91,29 +99,34 @@ def _with_row_names(text: bytes, sample: Sample, options: FileOptions) -> Sample
 
 
 def _split(
-    text: bytes, sample: Sample, layout: Layout, options: FileOptions, limits: Limits
+    text: Content,
+    sample: Sample,
+    layout: Layout,
+    options: FileOptions,
+    limits: Limits,
+    spill: Spill | None,
 ) -> tuple[Sequence[Any], tuple[Notice, ...]]:
     """The cells of the data's rows, as columns of strings."""
     header = layout.header or [""] * sample.usual_width
     start_line = sample.lines[min(layout.start, len(sample.lines)) - 1] if layout.start else 0
     # R quotes every word, so that there an NA without quotes is no category.
-    quotes_words = text.startswith(b'"') and text.count(b'"', 0, 2**20) > 2 * len(header)
+    quotes_words = text.head.startswith(b'"') and text.head.count(b'"', 0, 2**20) > 2 * len(header)
     named = max((at + 1 for at, name in enumerate(header) if name), default=len(header))
     width = min(len(header), max(named, sample.usual_width))
     require_size(0, width, limits)
     if not width:
         raise InputError("empty_data", "The file has no cells in its first rows.")
-    splitter = Splitter(text, sample.delimiter, start_line, width, quotes_words, limits)
+    splitter = Splitter(text, sample.delimiter, start_line, width, quotes_words, limits, spill)
     columns = None if options.skip_footer else splitter.quickly()
     columns = _without_blank_rows(columns or splitter.plainly(options.skip_footer))
-    columns, notices = _without_summaries(columns, options)
+    columns, notices = _without_summaries(columns, options, spill)
     if splitter.notes:
         notices += (notes_notice(splitter.notes[0], len(splitter.notes)),)
     return columns, notices
 
 
 def _without_summaries(
-    columns: Sequence[Any], options: FileOptions
+    columns: Sequence[Any], options: FileOptions, spill: Spill | None
 ) -> tuple[Sequence[Any], tuple[Notice, ...]]:
     shown = columns[:SAMPLE_COLUMNS]
 
@@ -124,18 +137,27 @@ def _without_summaries(
         column = columns[at][start:stop]
         if numeric := plain_numbers(column, options.decimal_mark or "."):
             return numeric.values
-        text = of_strings(column, "bare")
+        text = _text(column, spill)
         values: FloatArray = np.append(numbers_of(text.cells, options), np.nan)[text.codes]
         return values
 
     n_rows = len(columns[0])
-    left_out, notices = rows_to_leave_out(Grid(n_rows, len(shown), rows, numbers), options)
+    grid = Grid(n_rows, len(shown), rows, numbers, spill)
+    left_out, notices = rows_to_leave_out(grid, options)
     if left_out and left_out[0] == n_rows - len(left_out):
         return [column[: left_out[0]] for column in columns], notices
     if left_out:
-        kept = pa.array(np.isin(np.arange(n_rows), left_out, invert=True))
-        return [column.filter(kept) for column in columns], notices
+        kept = np.ones(n_rows, bool)
+        kept[left_out] = False
+        mask = pa.array(kept)
+        return [column.filter(mask) for column in columns], notices
     return columns, notices
+
+
+def _text(column: Any, spill: Spill | None) -> Text:
+    if spill is None:
+        return of_strings(column, "bare")
+    return text_by_chunks(column.iterchunks(), len(column), "bare", spill)
 
 
 def _cells(column: Any) -> list[str]:
@@ -145,11 +167,13 @@ def _cells(column: Any) -> list[str]:
 def _without_blank_rows(columns: Sequence[Any]) -> Sequence[Any]:
     blank = None
     for column in columns:
-        empty = pc.equal(pc.utf8_trim_whitespace(column), "").fill_null(False)
+        chunks = (pc.equal(pc.utf8_trim_whitespace(chunk), "") for chunk in column.iterchunks())
+        empty = pa.chunked_array(list(chunks), pa.bool_()).fill_null(False)
         blank = empty if blank is None else pc.and_(blank, empty)
         if not pc.any(blank).as_py():
             return columns
-    return [column.filter(pc.invert(blank)) for column in columns]
+    filled = pc.invert(blank).combine_chunks()
+    return [column.filter(filled) for column in columns]
 
 
 def _typed(
@@ -158,6 +182,7 @@ def _typed(
     delimiter: str,
     options: FileOptions,
     verbatim: Collection[str],
+    spill: Spill | None,
 ) -> Dataset:
     stated = options.decimal_mark
     tops = [_cells(column[:_HEAD]) for column in columns]
@@ -171,14 +196,14 @@ def _typed(
         # Those who write decimal commas separate cells with something else.
         marks = {"."}
     mark = next(iter(marks)) if len(marks) == 1 else None
-    sources: list[Source] = []
+    sources: list[Held] = []
     notes, doubts = {}, []
     for name, column, head, listed in checked(zip(names, columns, heads, lists, strict=True)):
         own = stated or (head.decimal if head.proven else mark)
         in_doubt = own is None and delimiter == ";" and head.doubtful is not None
         as_text = in_doubt or listed == "likely" or options.types.get(name) == "category"
         numeric = None if as_text or name in verbatim else plain_numbers(column, own or ".")
-        source = numeric or of_strings(column, "bare")
+        source = numeric or _text(column, spill)
         if in_doubt and isinstance(source, Text) and name not in verbatim:
             _require_settled(name, source, options)
         if numeric and own == ",":
@@ -186,7 +211,7 @@ def _typed(
         by_others = delimiter == "," and "," in (head.doubtful or "") and head.mostly_numbers
         if own == "," and not (stated or as_text) and ("." in marks or by_others):
             doubts.append(name)
-        sources.append(source)
+        sources.append(held(source, len(column), spill))
     dataset = assemble(names, sources, len(columns[0]))
     warnings = tuple(_comma_doubt(name) for name in doubts if name in dataset.sources)
     return replace(dataset, decimal=mark, column_notes=notes, column_warnings=warnings)
@@ -213,20 +238,24 @@ def plain_numbers(column: Any, decimal: DecimalMark) -> Numeric | None:
 
     It is the quick case of reading a `Text`, and gives the same values.
     """
-    try:
-        _doubles(column[:_HEAD], decimal)
-        cells, values = _doubles(column, decimal)
-    except pa.ArrowInvalid:
-        return None
-    missing = np.isnan(values)
-    if missing.sum() != cells.null_count or not all_exact(values):
-        return None
-    if missing.all():
-        return None
-    whole = not (values > np.floor(values)).any()
-    if whole and pc.any(pc.match_substring_regex(cells, r"^0\d+$")).as_py():
-        return None
-    return Numeric(values)
+    values, start = np.empty(len(column)), 0
+    whole, leading_zero, filled = True, False, False
+    for chunk in column.iterchunks():
+        try:
+            if not start:
+                _doubles(chunk[:_HEAD], decimal)
+            cells, own = _doubles(chunk, decimal)
+        except pa.ArrowInvalid:
+            return None
+        if np.isnan(own).sum() != cells.null_count or not all_exact(own):
+            return None
+        filled |= cells.null_count < len(own)
+        whole = whole and not (own > np.floor(own)).any()
+        if whole and not leading_zero:
+            leading_zero = pc.any(pc.match_substring_regex(cells, r"^0\d+$")).as_py()
+        values[start : start + len(own)] = own
+        start += len(own)
+    return Numeric(values) if filled and not (whole and leading_zero) else None
 
 
 def _doubles(column: Any, decimal: DecimalMark) -> tuple[Any, Any]:
@@ -237,7 +266,7 @@ def _doubles(column: Any, decimal: DecimalMark) -> tuple[Any, Any]:
     if decimal == ",":
         # A point is then a thousands separator, which must stop the cast.
         cells = pc.replace_substring(pc.replace_substring(cells, ".", "_"), ",", ".")
-    return cells, np.ascontiguousarray(cells.cast(pa.float64()).to_numpy())
+    return cells, cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
 
 
 def _require_settled(name: str, text: Text, options: FileOptions) -> None:

@@ -8,7 +8,8 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import chain, islice
 from typing import Any
@@ -17,11 +18,12 @@ import pyarrow as pa
 import pyarrow.csv
 
 from service.data.cells import Row, is_number, tidy
-from service.data.dataset import require_size
+from service.data.content import Content
 from service.data.json_body import count_bytes
 from service.data.layout import SAMPLE_ROWS
 from service.data.notes import is_note
-from service.engine.base.deadline import checkpoint
+from service.data.spill import Spill, size_check
+from service.data.spilled_cells import gathered
 from service.engine.base.errors import InputError, quoted
 from service.engine.base.limits import Limits
 
@@ -31,14 +33,26 @@ _DELIMITERS = "\t;|, "
 _HINT = re.compile(rb'"?sep=([^"\r\n])"?[,;\t]*(?=[\r\n])', re.IGNORECASE)
 _SAMPLE_CHARACTERS = 2**20
 _BATCH_CELLS = 2**18
+_LONGEST_STREAMED_ROW = 2**24
+_CUTS_TRIED = 8
 _END = "\0\uffff\0"
 
 
-def _records(text: bytes, delimiter: str) -> Iterator[tuple[list[str], int]]:
+def _records(text: Content, delimiter: str) -> Iterator[tuple[list[str], int]]:
     """Each row, with the number of the line that it ends on."""
-    lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(text), "utf-8", newline="")
+    lines: Iterator[str] = io.TextIOWrapper(text.open(), "utf-8", newline="")
     if delimiter == " ":
         lines = (line.strip() + "\n" for line in lines)
+    size = 0
+
+    def measured(lines: Iterator[str]) -> Iterator[str]:
+        nonlocal size
+        for one in lines:
+            if (size := size + len(one)) > _LONGEST_STREAMED_ROW:
+                raise csv.Error
+            yield one
+
+    lines = measured(lines) if text.on_disk else lines
     # The reader takes an open quote to run to the end, which shows when it swallows this line.
     reader = csv.reader(chain(lines, [_END]), delimiter=delimiter, skipinitialspace=True)
     line = 0
@@ -48,7 +62,7 @@ def _records(text: bytes, delimiter: str) -> Iterator[tuple[list[str], int]]:
                 if row == [_END]:
                     return
                 break
-            line = reader.line_num
+            line, size = reader.line_num, 0
             yield row, line
         else:
             return
@@ -70,7 +84,7 @@ class Sample:
     lines: list[int]
 
     @classmethod
-    def of(cls, text: bytes, delimiter: str, extra_rows: int = 0) -> "Sample":
+    def of(cls, text: Content, delimiter: str, extra_rows: int = 0) -> "Sample":
         rows: list[Row] = []
         lines, size = [], 0
         for row, line in islice(_records(text, delimiter), SAMPLE_ROWS + extra_rows):
@@ -97,15 +111,15 @@ class Sample:
         return 0 if self.delimiter == "," and width == 2 and only_numbers else len(regular)
 
 
-def find_delimiter(text: bytes, stated: str | None) -> tuple[bytes, str]:
+def find_delimiter(text: Content, stated: str | None) -> tuple[Content, str]:
     """The delimiter, and the text with Excel's `sep=;` line made blank."""
-    if hint := _HINT.match(text):
-        return text[hint.end() :], stated or hint[1].decode()
+    if hint := _HINT.match(text.head):
+        return text.cut(hint.end()), stated or hint[1].decode()
     if stated:
         return text, stated
     scores = {}
     for delimiter in _DELIMITERS:
-        if delimiter.encode() in text[:_SAMPLE_CHARACTERS]:
+        if delimiter.encode() in text.head[:_SAMPLE_CHARACTERS]:
             try:
                 scores[delimiter] = Sample.of(text, delimiter).regular_rows()
             except InputError:
@@ -116,68 +130,110 @@ def find_delimiter(text: bytes, stated: str | None) -> tuple[bytes, str]:
     if scores.get(best):
         return text, best
     # One column, or a fault that reading will name.
-    first_line = re.match(rb"\s*[^\r\n]*", text)
+    first_line = re.match(rb"\s*[^\r\n]*", text.head)
     in_header = (mark for mark in "\t;|," if first_line and mark.encode() in first_line[0])
     return text, next(in_header, ";" if "," in scores else ",")
 
 
 @dataclass(frozen=True)
 class Splitter:
-    text: bytes
+    text: Content
     delimiter: str
     start_line: int
     """How many lines come before the data."""
     width: int
     bare_na_is_null: bool
     limits: Limits
+    spill: Spill | None
+    """Where the cells go, if not into memory."""
     notes: list[Row] = field(default_factory=list)
     """The notes below the table that `plainly` has left out."""
 
     def quickly(self) -> Sequence[Any] | None:
         """Columns of strings, unless the file is irregular."""
         text, delimiter = self.text, self.delimiter.encode()
-        quotes = count_bytes(text, b'"')
-        if quotes % 2 or (quotes and delimiter + b' "' in text):
+        quotes = sum(count_bytes(step, b'"') for step in text.steps())
+        if quotes % 2 or (quotes and text.has(delimiter + b' "')):
             return None
-        if delimiter == b" " and any(run in text for run in (b"  ", b"\n ")):
+        if delimiter == b" " and any(map(text.has, (b"  ", b"\n "))):
             return None
-        names = list(map(str, range(self.width)))
         try:
-            table = pyarrow.csv.read_csv(
-                pa.py_buffer(text),
-                pyarrow.csv.ReadOptions(
-                    column_names=names,
-                    skip_rows=self.start_line,
-                    block_size=min(max(2**22, 2000 * self.width), 2**30),
-                    use_threads=False,
-                ),
-                pyarrow.csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=bool(quotes)),
-                pyarrow.csv.ConvertOptions(
-                    check_utf8=False,
-                    column_types=dict.fromkeys(names, pa.string()),
-                    null_values=["NA"],
-                    strings_can_be_null=self.bare_na_is_null,
-                    quoted_strings_can_be_null=False,
-                ),
-            )
+            if self.spill is None:
+                return list(self._table(text.head, self.start_line, bool(quotes)).columns)
+            batches = (x.columns for one in self._tables(bool(quotes)) for x in one.to_batches())
+            return gathered(self._within_limits(batches), self.width, self.spill)
         except pa.ArrowInvalid:
             return None
-        return list(table.columns)
+
+    def _table(self, text: bytes, skipped: int, quotes: bool) -> Any:
+        names = list(map(str, range(self.width)))
+        return pyarrow.csv.read_csv(
+            pa.py_buffer(text),
+            pyarrow.csv.ReadOptions(
+                column_names=names,
+                skip_rows=skipped,
+                block_size=min(max(2**22, 2000 * self.width, len(text) * bool(self.spill)), 2**30),
+                use_threads=False,
+            ),
+            pyarrow.csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=quotes),
+            pyarrow.csv.ConvertOptions(
+                check_utf8=False,
+                column_types=dict.fromkeys(names, pa.string()),
+                null_values=["NA"],
+                strings_can_be_null=self.bare_na_is_null,
+                quoted_strings_can_be_null=False,
+            ),
+        )
+
+    def _tables(self, quotes: bool) -> Iterator[Any]:
+        """The text a step at a time. pyarrow's own streaming reads far ahead, on its threads."""
+        skipped, steps = self.start_line, self.text.steps()
+        block = next(steps)
+        for following in steps:
+            if found := self._whole_rows(block, skipped, quotes):
+                table, end = found
+                yield table
+                # The line end stays, so that the next block cannot begin with a byte-order mark.
+                block, skipped = block[end:], 0
+            elif len(block) > _LONGEST_STREAMED_ROW:
+                raise pa.ArrowInvalid
+            block += following
+        yield self._table(block, skipped, quotes)
+
+    def _whole_rows(self, block: bytes, skipped: int, quotes: bool) -> tuple[Any, int] | None:
+        """The rows up to some line end near the end of the block, and its place.
+
+        A line end may be inside quotes. It is not if a row that is put after it is read as one.
+        """
+        probe = b"\n" + self.delimiter.join([_END] * self.width).encode()
+        end = len(block)
+        for _ in range(_CUTS_TRIED):
+            if (end := max(block.rfind(b"\n", 0, end), block.rfind(b"\r", 0, end))) <= 0:
+                break
+            with suppress(pa.ArrowInvalid):
+                table = self._table(block[:end] + probe, skipped, quotes)
+                if len(table) and all(column[-1].as_py() == _END for column in table.columns):
+                    return table[:-1], end
+            end = max(block.rfind(b'"', 0, end), 0)
+        return None
 
     def plainly(self, footer: int | None) -> Sequence[Any]:
         """Columns of strings, without the last `footer` rows, which may be of any width.
 
         With no `footer`, notes that do not fit the table's width are left out.
         """
-        chunks: list[list[Any]] = [[] for _ in range(self.width)]
-        rows, n_rows = self._rows(footer), 0
-        while batch := list(islice(rows, max(_BATCH_CELLS // self.width, 100))):
-            checkpoint()
-            n_rows += len(batch)
-            require_size(n_rows, self.width, self.limits)
-            for chunk, cells in zip(chunks, zip(*batch, strict=True), strict=True):
-                chunk.append(pa.array(cells, pa.string()))
-        return [pa.chunked_array(chunk, pa.string()) for chunk in chunks]
+        rows, size = self._rows(footer), max(_BATCH_CELLS // self.width, 100)
+        batches = (
+            [pa.array(cells, pa.string()) for cells in zip(*batch, strict=True)]
+            for batch in iter(lambda: list(islice(rows, size)), [])
+        )
+        return gathered(self._within_limits(batches), self.width, self.spill)
+
+    def _within_limits(self, batches: Iterable[Sequence[Any]]) -> Iterator[Sequence[Any]]:
+        n_rows, require = 0, size_check(self.limits, self.spill)
+        for batch in batches:
+            require(n_rows := n_rows + len(batch[0]), self.width)
+            yield batch
 
     def _rows(self, footer: int | None) -> Iterator[list[str]]:
         held: list[tuple[list[str], int]] = []

@@ -3,8 +3,13 @@
 import codecs
 import json
 import re
+from collections import deque
+from collections.abc import Iterator
+from itertools import chain
 
+from service.data.content import Content
 from service.data.signatures import FORMATS
+from service.data.spill import Spill
 from service.engine.base.errors import InputError, Notice, quoted
 from service.engine.base.limits import Limits
 
@@ -21,28 +26,32 @@ _NOT_CYRILLIC = re.compile(r"[а-яё][А-ЯЁ]|[А-ЯЁ]{2}[а-яё]|[^\x00-\x7
 _SAMPLE = 2**18
 
 
+class _Undecodable(Exception):
+    """Its argument is the place of the first byte at fault."""
+
+
 def as_utf8(
-    content: bytes, stated: str | None, limits: Limits
-) -> tuple[bytes, str, tuple[Notice, ...]]:
+    content: Content, stated: str | None, limits: Limits, spill: Spill | None
+) -> tuple[Content, str, tuple[Notice, ...]]:
     """The text without a byte-order mark, its encoding, and a warning if that is a guess."""
-    encoding = stated or json.detect_encoding(content).removesuffix("-sig")
+    encoding = stated or json.detect_encoding(content.head).removesuffix("-sig")
     if encoding == "utf-8":
-        marked = content.startswith(codecs.BOM_UTF8)
-        content = content.removeprefix(codecs.BOM_UTF8)
-        if content.isascii():
+        if marked := content.head.startswith(codecs.BOM_UTF8):
+            content = content.cut(len(codecs.BOM_UTF8))
+        if all(map(bytes.isascii, content.steps())):
             return content, encoding, ()
-    limits.require_memory(6 * len(content), "Decoding the file")
+    limits.require_memory(6 * len(content.head), "Decoding the file")
     try:
-        return _transcoded(content, encoding), encoding, ()
-    except UnicodeError as error:
+        return _transcoded(content, encoding, spill), encoding, ()
+    except _Undecodable as error:
         sample = _foreign_phrases(content)
         if stated or encoding != "utf-8" or marked or _mostly_utf8(sample):
-            raise _undecodable(content, encoding, error) from None
+            raise _refusal(content, encoding, error) from None
     encoding = _code_page(sample)
     try:
-        text = _transcoded(content, encoding)
-    except UnicodeError as error:
-        raise _undecodable(content, encoding, error) from None
+        text = _transcoded(content, encoding, spill)
+    except _Undecodable as error:
+        raise _refusal(content, encoding, error) from None
     example = quoted(sample.partition(b"\n")[0].decode(encoding, "replace"), 40)
     message = (
         f"The file is not UTF-8, and was read as {encoding}. If {example} looks wrong, set "
@@ -51,16 +60,42 @@ def as_utf8(
     return text, encoding, (Notice("encoding", message),)
 
 
-def _transcoded(content: bytes, encoding: str) -> bytes:
-    text = content.decode(encoding)
-    return content if encoding == "utf-8" else text.removeprefix("\ufeff").encode()
+def _transcoded(content: Content, encoding: str, spill: Spill | None) -> Content:
+    texts = _decoded(content, encoding)
+    if encoding == "utf-8":
+        deque(texts, maxlen=0)
+        return content
+    pieces = map(str.encode, chain([next(texts).removeprefix("\ufeff")], texts))
+    try:
+        return spill.gather(pieces) if spill else Content.of(b"".join(pieces))
+    except UnicodeEncodeError:  # UTF-7 can spell half of a surrogate pair.
+        raise _Undecodable(0) from None
 
 
-def _foreign_phrases(content: bytes) -> bytes:
+def _decoded(content: Content, encoding: str) -> Iterator[str]:
+    marks = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
+    if encoding in ("utf-16", "utf-32") and not content.head.startswith(marks):
+        encoding += "-le"
+    decoder, end = codecs.getincrementaldecoder(encoding)(), 0
+    try:
+        for step in content.steps():
+            end += len(step)
+            yield decoder.decode(step, final=end == len(content))
+    except UnicodeDecodeError as error:
+        raise _Undecodable(end - len(error.object) + error.start) from None
+    except UnicodeError:
+        raise _Undecodable(0) from None
+
+
+def _foreign_phrases(content: Content) -> bytes:
     """The distinct runs of words that are not ASCII. Figures would only dilute the evidence."""
-    first = _FOREIGN_BYTE.search(content)
-    start = max(first.start() - 100, 0) if first else 0
-    phrases = dict.fromkeys(_PHRASE.findall(content[start : start + _SAMPLE]))
+    start = before = 0
+    for step in content.steps():
+        if first := _FOREIGN_BYTE.search(step):
+            start = max(before + first.start() - 100, 0)
+            break
+        before += len(step)
+    phrases = dict.fromkeys(_PHRASE.findall(content.read(start, start + _SAMPLE)))
     return b"\n".join(phrase for phrase in phrases if not phrase.isascii())
 
 
@@ -82,9 +117,9 @@ def _code_page(sample: bytes) -> str:
     return "cp1252" if best is None else best.encoding
 
 
-def _undecodable(content: bytes, encoding: str, error: UnicodeError) -> InputError:
-    before = content[: getattr(error, "start", 0)]
-    line = max(before.count(b"\n"), before.count(b"\r")) + 1
+def _refusal(content: Content, encoding: str, error: _Undecodable) -> InputError:
+    before = content.cut(0, error.args[0])
+    line = max(sum(step.count(end) for step in before.steps()) for end in (b"\n", b"\r")) + 1
     return InputError(
         "invalid_encoding",
         f"Line {line} is not valid {encoding} text. Correct it, or name the file's encoding with "

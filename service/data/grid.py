@@ -1,6 +1,6 @@
 """The rows below a header, of which the ends are read at once and the rest only if needed."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +9,10 @@ from service.data.aggregates import statistics_named
 from service.data.cells import Row, is_number, spell_numbers
 from service.data.dressed import bare_number, is_gap
 from service.data.options import FileOptions
+from service.data.spill import KeptColumn, Spill
 from service.engine.base.arrays import FloatArray
 from service.engine.base.caching import cached_property
+from service.engine.frame.table import Numeric
 
 EDGE = 40
 """So many rows at each end show what the columns hold, and whether the rest needs a look."""
@@ -26,6 +28,8 @@ class Grid:
     """The trimmed cells of the rows from one place up to another."""
     numbers: Callable[[int, int, int], FloatArray]
     """A column's numbers from one row up to another, with NaN for any other cell."""
+    spill: Spill | None = None
+    """Where whole columns of numbers are kept, if not in memory."""
 
 
 def numbers_of(cells: Sequence[str], options: FileOptions) -> FloatArray:
@@ -61,12 +65,23 @@ class Ends:
         self.sample = np.array(sample).reshape(len(sample), len(self.seen))
 
     @cached_property
-    def values(self) -> FloatArray:
+    def _values(self) -> Sequence[FloatArray | KeptColumn]:
         if self.first == self.last:
-            return self.sample
-        # The ends are read apart, since a label there would keep a column from the quick reader.
-        middle = [self.grid.numbers(at, self.first, self.last) for at in self.columns]
-        return np.hstack([self.sample[:, : self.first], middle, self.sample[:, self.first :]])
+            return list(self.sample)
+        columns: list[FloatArray | KeptColumn] = []
+        for at, ends in zip(self.columns, self.sample, strict=True):
+            # The ends are read apart: a label there would keep a column from the quick reader.
+            middle, spill = self.grid.numbers(at, self.first, self.last), self.grid.spill
+            values = np.hstack([ends[: self.first], middle, ends[self.first :]])
+            columns.append(spill.keep(Numeric(values), len(values)) if spill else values)
+        return columns
+
+    def numbers(self, at: int) -> FloatArray:
+        return np.array([run[0] for run in self.runs(slice(at, at + 1))])
+
+    def runs(self, rows: slice) -> Iterator[FloatArray]:
+        """These rows of each column of numbers."""
+        return (column[rows] for column in self._values)
 
     def words(self, at: int) -> list[str]:
         return [cell for cell in self.rows[at] if not is_gap(cell) and not is_number(cell)]
@@ -75,8 +90,9 @@ class Ends:
         """The first of a row's first words that names a statistic."""
         return next(filter(statistics_named, self.words(at)[:3]), "")
 
-    def others(self, without: Sequence[int]) -> FloatArray:
-        return np.delete(self.values, [*without, *self.found], axis=1)
+    def others(self, without: Sequence[int]) -> Iterator[FloatArray]:
+        left_out = [*without, *self.found]
+        return (np.delete(column, left_out) for column in self.runs(slice(None)))
 
     def beside(self, at: int, aside: Collection[int]) -> tuple[FloatArray, FloatArray]:
         """A row's numbers, and those of the other rows at the ends with 0 for a gap."""

@@ -12,7 +12,7 @@ import re
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
@@ -38,9 +38,15 @@ _ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", "ARROW_DEFAULT_MEMORY_POOL": "syste
 
 
 def isolated(
-    reader: Reader, content: bytes, limits: Limits, usual_bytes: int, kind: str, **keywords: Any
+    reader: Reader,
+    content: bytes,
+    limits: Limits,
+    usual_bytes: int,
+    kind: str,
+    descriptors: Sequence[int] = (),
+    **keywords: Any,
 ) -> dict[str, Any]:
-    """`reader(content, limits, **keywords)`, from a child process."""
+    """`reader(content, limits, **keywords)`, from a child process that has these files open."""
     from service.data import stored  # late, because the child keeps pandas out of pyarrow first
 
     task = {"reader": [reader.__module__, reader.__name__], "keywords": keywords}
@@ -48,7 +54,8 @@ def isolated(
     for memory in sorted({min(usual_bytes, limits.memory_bytes), limits.memory_bytes}):
         limits.require_memory(memory, "Reading the data")
         with _scratch() as answer:
-            status = _run_child({**task, "limits": asdict(limits), "cap": memory}, content, answer)
+            own = {**task, "limits": asdict(limits), "cap": memory}
+            status = _run_child(own, content, answer, descriptors)
             answer.seek(0)
             if status == 0:
                 fields, sizes = json.loads(answer.readline())
@@ -79,11 +86,13 @@ def _scratch() -> IO[bytes]:
     return tempfile.TemporaryFile()
 
 
-def _run_child(task: dict[str, Any], content: bytes, answer: IO[bytes]) -> int:
+def _run_child(
+    task: dict[str, Any], content: bytes, answer: IO[bytes], descriptors: Sequence[int]
+) -> int:
     package_root = str(Path(__file__).parents[2])
     start = f"import sys; sys.path.append({package_root!a}); import {__name__} as m; m.serve()"
     environment = {name: value for name, value in os.environ.items() if name[:4] != "GLM_"}
-    seconds = 60 + len(content) / 2**18
+    seconds = 60 + (len(content) + sum(os.fstat(one).st_size for one in descriptors)) / 2**18
     with _scratch() as question:
         question.writelines([json.dumps({**task, "size": len(content)}).encode(), b"\n", content])
         question.seek(0)
@@ -92,6 +101,7 @@ def _run_child(task: dict[str, Any], content: bytes, answer: IO[bytes]) -> int:
             stdin=question,
             stdout=answer,
             stderr=subprocess.DEVNULL,
+            pass_fds=descriptors,
             env=environment | _ENVIRONMENT,
         )
         try:

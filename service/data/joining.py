@@ -9,14 +9,14 @@ from itertools import chain, pairwise
 import numpy as np
 
 from service.data.columns import Origin, Source, Text, Unusable
-from service.engine.base.arrays import IntArray
+from service.engine.base.arrays import CodeArray, IntArray
 from service.engine.base.deadline import checked
 from service.engine.frame.table import Categorical, Numeric
 
 _LOOSEST_FIRST: tuple[Origin, ...] = ("bare", "string", "factor", "ordered")
 
 
-def taken(source: Source, rows: slice | IntArray) -> Source:
+def taken(source: Source, rows: slice | IntArray | CodeArray) -> Source:
     """These rows. Text keeps all of its cells."""
     if isinstance(source, Numeric):
         return replace(source, values=source.values[rows])

@@ -8,6 +8,7 @@ import json
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -40,7 +41,7 @@ _BYTES_PER_OBJECT = 100
 _SMALL_BYTES = 2**16
 _SPLIT_BYTES = 2**20
 _ISOLATE_BYTES = 2**25
-_END_OF_RECORD = re.compile(rb"[\]}](?=[ \t]*[\r\n]\s*[\[{])")
+END_OF_RECORD = re.compile(rb"[\]}](?=[ \t]*[\r\n]\s*[\[{])")
 _SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
 _CONTAINERS = frozenset({list, dict})
 
@@ -83,14 +84,30 @@ def _parse(
             _parse, content, limits, usual, "JSON", form=form, may_isolate=False, **stated
         )
     if form == "lines":
-        # Each record stays on its line, so that an error's position holds.
-        content = b"[" + _END_OF_RECORD.sub(rb"\g<0>,", content) + b"]"
+        content = _as_array(content)
     try:
         return read(_Document(content, limits))
     except NotStrict:
         if form == "request":
             return parse_request_plainly(content, limits)
         return {"data": _table_in(load_plainly(content, limits), limits, **stated)}
+
+
+def _as_array(lines: bytes) -> bytes:
+    """Each record stays on its line, so that an error's position holds."""
+    return b"[" + END_OF_RECORD.sub(rb"\g<0>,", lines) + b"]"
+
+
+def load_lines(lines: bytes, limits: Limits, nested: bool) -> Any:
+    """The records. Only if they are `nested` are their depth and their inner keys checked."""
+    content = _as_array(lines)
+    if not nested:
+        with suppress(NotStrict):
+            document = _Document(content, limits)
+            return document.objects(document.root)
+    records = load_plainly(content, limits)
+    _require_depth(records, 0, limits)
+    return records
 
 
 def parse_request_plainly(body: bytes, limits: Limits = DEFAULT_LIMITS) -> dict[str, object]:

@@ -8,7 +8,7 @@ from itertools import zip_longest
 import numpy as np
 
 from service.data.cells import MARKERS, Row, is_number, tidy
-from service.data.columns import Source, Text
+from service.data.columns import Held, Source, Text, loaded, sources_of
 from service.data.dataset import Dataset
 from service.data.headers import check_names, count_extra_rows, is_answer_row
 from service.data.options import FileOptions
@@ -108,17 +108,18 @@ def column_names(layout: Layout, width: int) -> list[str]:
     return (header + [""] * width)[:width]
 
 
-def assemble(names: Sequence[str], sources: Sequence[Source], n_rows: int) -> Dataset:
+def assemble(names: Sequence[str], sources: Sequence[Held], n_rows: int) -> Dataset:
     """The columns under their names, without empty margins. Nameless ones get their position."""
     columns = [
         (name or f"column_{position}", source, name)
         for position, (name, source) in enumerate(zip(names, sources, strict=True), 1)
-        if name or not _is_empty(source)
+        if name or not _is_empty(loaded(source))
     ]
     if not columns:
         raise InputError("empty_data", "The file has no columns.")
     notices: tuple[Notice, ...] = ()
-    if any(names) and len(columns) > 1 and columns[0][2] in _ROW_NAMES and _unique(columns[0][1]):
+    nameless = any(names) and len(columns) > 1 and columns[0][2] in _ROW_NAMES
+    if nameless and _unique(loaded(columns[0][1])):
         del columns[0]
         message = "The first column has no name and no repeats, so it was left out as row names."
         notices = (Notice("row_names", message),)
@@ -127,8 +128,8 @@ def assemble(names: Sequence[str], sources: Sequence[Source], n_rows: int) -> Da
     if renamed := [quoted(new) for new, old in zip(distinct, given, strict=True) if new != old]:
         message = f"Columns that share a name were numbered from the left: {listing(renamed)}."
         notices += (Notice("duplicate_column", message),)
-    sources = [source for _, source, _ in columns]
-    return replace(Dataset.of(dict(zip(distinct, sources, strict=True)), n_rows), notices=notices)
+    named = {name: source for name, (_, source, _) in zip(distinct, columns, strict=True)}
+    return replace(Dataset.of(sources_of(named), n_rows), notices=notices)
 
 
 def _numbered(names: Sequence[str]) -> list[str]:

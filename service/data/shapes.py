@@ -180,27 +180,35 @@ def _of_objects(data: Mapping[Any, Any], limits: Limits, stated: str | None) -> 
 def _of_labelled(data: Mapping[Any, Mapping[Any, Any]], limits: Limits) -> Dataset:
     """pandas' default JSON: each column maps the labels of rows to cells."""
     labels = list(dict.fromkeys(chain.from_iterable(data.values())))
-    _require_dense(len(labels), len(data), data.values(), limits)
+    require_size(len(labels), len(data), limits)
+    require_dense(len(labels), len(data), sum(map(len, data.values())))
     columns = [(name, list(map(column.get, labels))) for name, column in data.items()]
     return of_columns(columns, limits)
 
 
 def _of_records(records: Sequence[Any], limits: Limits) -> Dataset:
-    if set(map(type, records)) - {dict}:
-        for number, record in enumerate(records):
-            if not isinstance(record, Mapping):
-                raise InputError("invalid_data", f"Row {number} is not an object. {_SHAPES}")
-    names = dict.fromkeys(chain.from_iterable(records))
-    names.pop(_R_ROW_NAMES, None)
-    _require_dense(len(records), len(names), records, limits)
+    require_records(records)
+    names = record_names(records)
+    require_size(len(records), len(names), limits)
+    require_dense(len(records), len(names), sum(map(len, records)))
     columns = [(name, [record.get(name) for record in records]) for name in checked(names)]
     return of_columns(columns, limits)
 
 
-def _require_dense(n_rows: int, n_columns: int, parts: Iterable[Any], limits: Limits) -> None:
+def require_records(records: Sequence[Any], first: int = 0) -> None:
+    if set(map(type, records)) - {dict}:
+        for number, record in enumerate(records, first):
+            if not isinstance(record, Mapping):
+                raise InputError("invalid_data", f"Row {number} is not an object. {_SHAPES}")
+
+
+def record_names(records: Iterable[Any]) -> list[Any]:
+    return [name for name in dict.fromkeys(chain.from_iterable(records)) if name != _R_ROW_NAMES]
+
+
+def require_dense(n_rows: int, n_columns: int, n_cells: int) -> None:
     """Keys that never repeat would turn a small body into a huge table of nulls."""
-    require_size(n_rows, n_columns, limits)
-    if n_rows * n_columns > _SPARSE_CELLS and n_rows * n_columns > 100 * sum(map(len, parts)):
+    if n_rows * n_columns > max(_SPARSE_CELLS, 100 * n_cells):
         raise InputError(
             "invalid_data",
             f"The keys make a table of {n_rows:,} rows and {n_columns:,} columns, in which over "

@@ -1,16 +1,15 @@
 """Rows among a table's data that are not data: totals, means and the like, and notes below."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from service.data.aggregates import STATISTICS, TOTAL, coincidence, statistics_named
+from service.data.aggregates import STATISTICS, TOTAL, Statistic, coincidence, statistics_named
 from service.data.cells import Row, is_number
 from service.data.grid import EDGE, Ends, Grid
 from service.data.notes import count_notes, notes_notice
 from service.data.options import FileOptions
-from service.engine.base.arrays import FloatArray
 from service.engine.base.deadline import checked
 from service.engine.base.errors import Notice, listing, quoted
 
@@ -84,10 +83,8 @@ class _Search(Ends):
                 break
             rest = [at for at in named if at not in block]
             for aside in ([*rows, *rest], rows) if rest else (rows,):
-                others = self.others(aside)
                 evidence = [
-                    coincidence(self.values[:, at], others, statistics_named(self.label(at)), True)
-                    for at in rows
+                    self.agreement(at, aside, statistics_named(self.label(at))) for at in rows
                 ]
                 chance = np.prod([chance for chance, _ in evidence])
                 if chance < _IF_NAMED and self.is_borne_out(rows[-1], *evidence[-1]):
@@ -112,12 +109,9 @@ class _Search(Ends):
             label, places = self.label(start), range(start, self.n)
             if not (label or self.lacks_label(start)) or any(map(self.recurs, places)):
                 continue
-            above = self.others(places)
             named = statistics_named(label) or (np.sum, np.mean)
-            chance, share = coincidence(self.values[:, start], above, named, True)
-            below = {
-                at: coincidence(self.values[:, at], above, STATISTICS, True) for at in places[1:]
-            }
+            chance, share = self.agreement(start, places, named)
+            below = {at: self.agreement(at, places, STATISTICS) for at in places[1:]}
             agreeing = {at: p for at, (p, agree) in below.items() if agree == 1 and p < _IF_NAMED}
             limit = _IF_BLANK if any(map(self.label, places)) else _IF_ORDINARY
             if share >= 0.5 and chance * np.prod(list(agreeing.values())) < limit:
@@ -149,7 +143,7 @@ class _Search(Ends):
             self.found.add(at)
             return
         near_mean: list[bool] = []
-        for value, column in zip(*self.beside_others(at), strict=True):
+        for value, column in zip(self.numbers(at), self.others([at]), strict=True):
             values = column[np.isfinite(column)]
             if np.isfinite(value) and len(values) > 2:
                 with np.errstate(all="ignore"):
@@ -159,10 +153,11 @@ class _Search(Ends):
                     near_mean.append(abs(value - values.mean()) <= values.std() / 2)
         (self.found if all(near_mean) else self.doubted).add(at)
 
-    def beside_others(self, at: int) -> tuple[FloatArray, FloatArray]:
-        if not self.columns:
-            return np.empty(0), np.empty(0)
-        return self.values[:, at], self.others([at])
+    def agreement(
+        self, at: int, aside: Sequence[int], statistics: Sequence[Statistic], rounded: bool = True
+    ) -> tuple[float, float]:
+        """The `coincidence` of a row with these statistics of the rows that are not aside."""
+        return coincidence(self.numbers(at), self.others(aside), statistics, rounded)
 
     def judge_unnamed(self) -> None:
         """A sum under no label, or under one such as `World`; and a mean under none."""
@@ -173,9 +168,8 @@ class _Search(Ends):
             blank = self.lacks_label(at)
             if not (blank or self.stands_out(at)):
                 continue
-            others = self.others([at])
-            chance, share = coincidence(self.values[:, at], others, [np.sum], blank)
-            means = coincidence(self.values[:, at], others, [np.mean], True)
+            chance, share = self.agreement(at, [at], [np.sum], blank)
+            means = self.agreement(at, [at], [np.mean])
             is_mean = blank and means[1] == 1
             is_sum = share >= 0.5 and chance < (_IF_BLANK if blank else _IF_ORDINARY)
             if is_sum or (is_mean and means[0] < _IF_ORDINARY):
@@ -218,9 +212,9 @@ class _Search(Ends):
         return any(TOTAL.search(row[at][:80]) for at in (self.word_columns or [0])[:3])
 
     def sums(self, at: int, group: slice) -> float | None:
-        row, parts = self.values[:, at], self.values[:, group]
-        if parts.shape[1] == 1:
-            return 1.0 if (row == parts[:, 0]).any() else None
+        row, parts = self.numbers(at), self.runs(group)
+        if group.stop - group.start == 1:
+            return 1.0 if (row == self.numbers(group.start)).any() else None
         chance, share = coincidence(row, parts, [np.sum], True)
         return chance if share >= 0.5 or chance < _IF_BLANK else None
 

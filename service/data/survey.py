@@ -16,6 +16,7 @@ from service.engine.frame.table import Numeric
 LARGE_BYTES = 2**21
 LEAST_PART_ROWS = 2**12
 """Below this, finding a run of one column would cost more than reading it."""
+_LARGE_IF_SHORT = 2**26
 _MOST_EXCEPTIONS = 1000
 
 
@@ -25,7 +26,7 @@ def is_large(dataset: Dataset) -> bool:
         size = 8 * dataset.n_rows * len(dataset.names)
     else:
         size = dataset.nbytes
-    return dataset.n_rows >= LEAST_PART_ROWS and size > LARGE_BYTES
+    return size > (LARGE_BYTES if dataset.n_rows >= LEAST_PART_ROWS else _LARGE_IF_SHORT)
 
 
 @dataclass

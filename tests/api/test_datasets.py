@@ -110,3 +110,38 @@ def test_refusals(client, sent, words):
     response = client.post("/v1/datasets", **sent)
     assert response.status_code == 422
     assert words in response.json()["detail"]
+
+
+def test_combined_datasets_are_fitted_as_one(client):
+    days = [{x: own[cut] for x, own in CHALLENGER.items()} for cut in (slice(9), slice(9, None))]
+    ids = [upload(client, json=day)[1]["id"] for day in days]
+    response = client.post("/v1/datasets/combine", json={"dataset_ids": ids, "name": "all"})
+    assert (response.status_code, response.json()["name"]) == (201, "all")
+    assert client.get(f"{response.headers['location']}/rows").json()["data"] == CHALLENGER
+    fit = {"dataset_id": response.json()["id"], "model": CHALLENGER_MODEL}
+    expected = client.post("/v1/fit", json=CHALLENGER_FIT).json()
+    assert client.post("/v1/fit", json=fit).json() == expected
+    for wrong, status in (([], 422), ([ids[0], "nothing"], 404)):
+        refused = client.post("/v1/datasets/combine", json={"dataset_ids": wrong})
+        assert (refused.status_code, refused.json()["field"]) == (status, "dataset_ids")
+
+
+@pytest.mark.system
+def test_an_upload_may_be_larger_than_the_memory_limit(tmp_path):
+    cells = ["0.12345678901234567", "a label that is long"] * 5
+    header = ",".join(f"c{at}" for at in range(len(cells)))
+    text = (header + "\n" + (",".join(cells) + "\n") * 200_000).encode()
+    with in_process(tmp_path, max_memory_bytes=len(text) - 1) as client:
+        for sent in (
+            {"content": text},
+            {"content": gzip.compress(text, 1)},
+            {"content": gzip.compress(text, 1), "headers": {"Content-Encoding": "gzip"}},
+            {"files": {"file": ("data.csv", text)}, "data": {"name": "form"}},
+        ):
+            location, described = upload(client, **sent)
+            last = client.get(f"{location}/rows", params={"offset": 199_999}).json()["data"]
+            assert list(last.values()) == [[float(cells[0])], [cells[1]]] * 5
+        assert described["name"] == "form"
+        refused = client.post("/v1/datasets", content=b"[" + b"[1],\n" * 5_000_000 + b"[1]]")
+        assert "read whole" in refused.json()["detail"]
+        assert client.state.admission.bodies.on_disk.used == 0

@@ -56,7 +56,7 @@ def test_an_abandoned_upload_frees_its_file(tight):
 
 
 def test_with_nowhere_to_write_bodies_grow_in_memory(tight, monkeypatch):
-    monkeypatch.setattr(spool, "_SPARE_DISK_BYTES", 2**60)
+    monkeypatch.setattr(spool, "SPARE_DISK_BYTES", 2**60)
     bodies = tight.state.admission.bodies
     with half_sent(tight, HEAD, LARGE[: 9 * MB]) as slow:
         wait_until(lambda: bodies.whole.used == 9 * MB)

@@ -1,0 +1,112 @@
+"""Where a large file's columns wait on disk, so that reading it holds one of them at a time."""
+
+import os
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from service.data.columns import Held, Source
+from service.data.content import MOST_PARSING_FACTOR, Content
+from service.data.dataset import require_size
+from service.engine.base.arrays import FloatArray
+from service.engine.base.errors import InputError
+from service.engine.base.limits import Limits
+from service.engine.frame.table import Numeric
+
+WHOLE_BYTES = 2**23
+"""A text up to this size is read in memory, which is quicker."""
+SPARE_DISK_BYTES = 2**28
+"""Left free for the store."""
+_COLUMN_COPIES = 4
+"""Of the column in hand: as it is read, as it is typed, and on its way to the disk."""
+_DISTINCT_CELL_BYTES = 250
+"""A distinct cell as a Python string, with its place in the indexes that type it."""
+
+
+class NoRoom(Exception):
+    """The disk is too full to read the file."""
+
+
+@dataclass(frozen=True)
+class Spill:
+    """A file that is only added to. Whoever opened it closes it."""
+
+    descriptor: int
+    limits: Limits
+
+    def add(self, content: Any) -> Content:
+        """Any bytes-like object."""
+        left, start = memoryview(content).cast("B"), os.fstat(self.descriptor).st_size
+        disk, at = os.fstatvfs(self.descriptor), start
+        if disk.f_bavail * disk.f_frsize > len(left) + SPARE_DISK_BYTES:
+            with suppress(OSError):
+                while left:
+                    written = os.pwrite(self.descriptor, left, at)
+                    left, at = left[written:], at + written
+                return Content(self.descriptor, start, at)
+        raise NoRoom
+
+    def gather(self, pieces: Iterable[bytes]) -> Content:
+        """The pieces as one, which stays in memory if it is small."""
+        first, size, pieces = [], 0, iter(pieces)
+        for piece in pieces:
+            first.append(piece)
+            if (size := size + len(piece)) > WHOLE_BYTES:
+                added = [self.add(one) for one in chain(first, pieces)]
+                return replace(added[0], stop=added[-1].stop)
+        return Content.of(b"".join(first))
+
+    def keep(self, source: Source, n_rows: int) -> "KeptColumn":
+        from service.data.stored import write_column  # loads pyarrow
+
+        if isinstance(source, Numeric) and len(source.values):
+            return KeptColumn(self.add(np.ascontiguousarray(source.values)), numbers=True)
+        return KeptColumn(self.add(write_column(source, n_rows)), numbers=False)
+
+    def require_size(self, n_rows: int, n_columns: int) -> None:
+        """`require_size`, for a table that is never whole in memory."""
+        require_size(0, n_columns, self.limits)
+        require_size(n_rows, _COLUMN_COPIES, self.limits)
+        most = max(MOST_PARSING_FACTOR * self.limits.body_bytes, self.limits.memory_bytes)
+        if 8 * n_rows * n_columns > most:
+            detail = (
+                f"The file expands to more than {most:,} bytes, which is the most that one upload "
+                "may store (see GLM_MAX_BODY_BYTES). Send it in several, and combine them."
+            )
+            raise InputError("body_too_large", detail)
+
+    def require_distinct(self, n_cells: int, n_characters: int) -> None:
+        size = _DISTINCT_CELL_BYTES * n_cells + _COLUMN_COPIES * n_characters
+        self.limits.require_memory(size, "A column of text with so many different cells")
+
+
+@dataclass(frozen=True)
+class KeptColumn:
+    """Call it for the column. Of numbers, a slice can be read too."""
+
+    content: Content
+    numbers: bool
+
+    def __call__(self) -> Source:
+        from service.data.stored import read_column
+
+        return Numeric(self[:]) if self.numbers else read_column(self.content.read())
+
+    def __getitem__(self, rows: slice) -> FloatArray:
+        start, stop, _ = rows.indices(len(self.content) // 8)
+        return np.frombuffer(self.content.read(8 * start, 8 * stop))
+
+
+def held(source: Source, n_rows: int, spill: Spill | None) -> Held:
+    return source if spill is None else spill.keep(source, n_rows)
+
+
+def size_check(limits: Limits, spill: Spill | None) -> Callable[[int, int], None]:
+    """Of the numbers of rows and columns."""
+    if spill is not None:
+        return spill.require_size
+    return lambda n_rows, n_columns: require_size(n_rows, n_columns, limits)
