@@ -28,6 +28,7 @@ BENCHMARKS = {
     "start": requests.start,
     "models": models.types,
     "lasso": models.lasso,
+    "lasso-factor": models.lasso_with_factor,
     "mixed": mixed.fits,
 }
 VERDICTS = {True: "yes", False: "**no**", None: ""}

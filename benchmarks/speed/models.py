@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import statsmodels.api as sm
@@ -104,6 +105,27 @@ def types() -> Iterator[Row]:
         yield versus(f"`{kind}`, 100,000 × 10", times, {"fastest peer": 1})
 
 
+def _lasso_race(data: dict[str, Any], family: str) -> dict[str, Any]:
+    """The columns are numbers, but for `g`, a factor. `fold` gives the folds."""
+    model = {"formula": "y ~ . - fold", "family": family}
+    body = {"data": data, "model": model, "method": "path", "fold_column": "fold"}
+    r.load(data)
+    if "g" in data:
+        body["types"] = {"g": "category"}
+        r.evaluate("d$g <- factor(d$g); 0")
+    r.evaluate("x <- model.matrix(y ~ . - fold, d)[, -1]; 0")
+    glmnet = (
+        f'm <- glmnet::cv.glmnet(x, d$y, family = "{family}", foldid = d$fold); '
+        "as.numeric(coef(m, s = m$lambda[30]))"
+    )
+
+    def ours():
+        path = service.analyse("select", **body)["path"]
+        return [values[29] for values in path["coefficients"].values()]
+
+    return race({OURS: ours, "R cv.glmnet": r.contestant(glmnet)}, AGREEMENT)
+
+
 def lasso() -> Iterator[Row]:
     random = np.random.default_rng(9)
     x = random.standard_normal((50, ROWS))
@@ -113,22 +135,19 @@ def lasso() -> Iterator[Row]:
         "binomial": (signal + random.logistic(size=ROWS) > 0) * 1.0,
     }
     for family, y in responses.items():
-        data = {f"x{j}": column for j, column in enumerate(x)} | {
-            "y": y,
-            "fold": np.arange(ROWS) % 5 + 1.0,
-        }
-        formula = "y ~ . - fold"
-        body = {"data": data, "model": {"formula": formula, "family": family}, "method": "path"}
-        r.load(data)
-        r.evaluate("x <- as.matrix(d[, 1:50]); 0")
-        glmnet = (
-            f'm <- glmnet::cv.glmnet(x, d$y, family = "{family}", foldid = d$fold); '
-            "as.numeric(coef(m, s = m$lambda[30]))"
-        )
-
-        def ours(body=body):
-            path = service.analyse("select", **body, fold_column="fold")["path"]
-            return [values[29] for values in path["coefficients"].values()]
-
-        times = race({OURS: ours, "R cv.glmnet": r.contestant(glmnet)}, AGREEMENT)
+        data = {f"x{j}": column for j, column in enumerate(x)}
+        times = _lasso_race(data | {"y": y, "fold": np.arange(ROWS) % 5 + 1.0}, family)
         yield versus(f"Lasso path with 5-fold cross-validation, {family}, 100,000 × 50", times, {})
+
+
+def lasso_with_factor() -> Iterator[Row]:
+    random = np.random.default_rng(9)
+    x, levels = random.standard_normal((16, ROWS)), random.integers(0, 40, ROWS)
+    signal = random.normal(0, 0.3, 16) @ x + random.normal(0, 0.3, 40)[levels]
+    data = {f"x{j}": column for j, column in enumerate(x)} | {
+        "g": levels,
+        "y": (signal + random.logistic(size=ROWS) > 0) * 1.0,
+        "fold": np.arange(ROWS) % 10 + 1.0,
+    }
+    name = "Lasso logit with 10 folds, 100,000 rows, 16 numbers and a factor of 40 levels"
+    yield versus(name, _lasso_race(data, "binomial"), {"R cv.glmnet": 10})
