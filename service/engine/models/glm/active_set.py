@@ -18,9 +18,9 @@ TOLERANCE = 1e-13
 """The largest breach of the optimality conditions, as a share of the terms of the gradient."""
 STALLED_SLACK = 1e4
 """Where rounding lets no step advance, a breach of this many tolerances is still the minimum."""
-DAMPING = 1e-12
-"""Added to the diagonal, in proportion. Where columns are dependent it makes a long step along the
-dependence, which ends at the first coefficient to reach zero. It does not move the minimum."""
+DAMPINGS = (1e-12, 1e-10, 1e-8, 1e-6, 1e-4)
+"""The first that works is added to the diagonal, in proportion. It does not move the minimum. Along
+dependent columns it makes a long step, which ends at the first coefficient to reach zero."""
 FEWEST_ENTRANTS = 8
 
 
@@ -60,7 +60,7 @@ class Gram:
         return self.matrix @ vector
 
     def solve(self, active: IntArray, added: FloatArray, right: FloatArray) -> FloatArray | None:
-        return _solve(self.matrix[active][:, active], added, right)
+        return _solve(self.matrix.take(active, 0).take(active, 1), added, right)
 
     def eigenvalues(self, active: IntArray, scale: FloatArray) -> FloatArray:
         block = self.matrix[active][:, active] * scale * scale[:, None]
@@ -135,8 +135,9 @@ class Subproblem:
         """The nonzero columns, and some of the zero ones that most want to leave zero."""
         if not self.lasso.any():
             return np.arange(len(beta))
-        held = np.flatnonzero(beta)
-        entrants = np.flatnonzero((beta == 0) & (breach > tolerance))
+        (held,), (entrants,) = beta.nonzero(), ((beta == 0) & (breach > tolerance)).nonzero()
+        if not len(entrants):
+            return held
         room = max(FEWEST_ENTRANTS, len(held) // 2)
         if not self.ridge.any() and len(held) + room >= self.curvature.most_rank < len(beta):
             # A lasso has at most as many nonzero columns as rows: from there on they are swapped.
@@ -174,7 +175,7 @@ class Subproblem:
         if not len(active):
             return None
         diagonal = np.maximum(self.curvature.diagonal[active], TINY)
-        for damping in DAMPING * 100.0 ** np.arange(5):
+        for damping in DAMPINGS:
             step = self.curvature.solve(active, self.ridge[active] + damping * diagonal, descent)
             if step is not None and step @ descent > 0:
                 return step

@@ -25,11 +25,11 @@ from service.engine.irls.boundary import (
 from service.engine.irls.observations import Observations
 from service.engine.irls.solver import solve
 from service.engine.models.glm.active_set import Curvature, Subproblem
-from service.engine.models.glm.net_loss import Bowl, Loss, Position, extrapolated
+from service.engine.models.glm.net_loss import Bowl, Loss, Position
 from service.engine.models.glm.penalty import Penalty
 from service.engine.numerics.matrix import Matrix, ones
 from service.engine.numerics.standardising import standardise
-from service.engine.numerics.tolerances import NULL_EIGENVALUE, TINY
+from service.engine.numerics.tolerances import NULL_EIGENVALUE
 
 TOLERANCE = 1e-15
 """The fall that the last step promises, as a share of the objective."""
@@ -175,33 +175,26 @@ class ElasticNet:
 
     def path(self, strengths: Iterable[float]) -> Iterator[NetFit]:
         """Each fit starts from those before it."""
-        position, slopes, miss = self.null, self.null.slopes, math.inf
+        position, slopes = self.null, self.null.slopes
         behind: deque[tuple[float, Position]] = deque(maxlen=HISTORY)
         for strength in strengths:
             if self.data.is_linear:
                 slopes, solved = self._subproblem(position, strength).minimise(slopes)
                 yield self._finished(position, slopes, strength, solved, 1)
                 continue
-            if guess := extrapolated(behind, strength):
-                position = self._foreseen(position, guess, strength, miss)
-            fit, reached = self._minimum(position, strength)
-            miss, position = position.size(fit.slopes), reached
+            if guess := self.loss.extrapolated(behind, strength):
+                position = self._foreseen(position, guess, strength)
+            fit, position = self._minimum(position, strength)
             behind.append((strength, position))
             if fit.on_boundary or not fit.converged:
                 behind.clear()
             yield fit
 
-    def _foreseen(self, last: Position, guess: Position, strength: float, miss: float) -> Position:
-        """The minimum around `guess`, if it beats `last`. `miss` is the last guess's error.
-
-        A step with old information leaves about `drift` of its size, so the information is kept
-        while one such step is likely to be enough.
-        """
+    def _foreseen(self, last: Position, guess: Position, strength: float) -> Position:
+        """The minimum of the quadratic approximation at `guess`, if it beats `last`."""
         start = np.where(guess.slopes * last.slopes > 0, guess.slopes, 0.0)
         slopes, _ = self._subproblem(guess, strength).minimise(start)
-        drift = last.bowl.squared(slopes - last.bowl.slopes) / max(last.loss, TINY)
-        keep = drift < FAST and drift * miss < TOLERANCE * last.loss
-        trial = self.loss.at(guess.level_at(slopes), slopes, last.bowl if keep else None)
+        trial = self.loss.at(guess.level_at(slopes), slopes)
         return trial if self._objective(trial, strength) < self._objective(last, strength) else last
 
     def _minimum(self, start: Position, strength: float) -> tuple[NetFit, Position]:
@@ -238,7 +231,9 @@ class ElasticNet:
         for iteration in checked(range(1, patience + 1)):
             slopes, solved = self._subproblem(position, strength).minimise(position.slopes)
             objective, size = self._objective(position, strength), position.size(slopes)
-            if size <= TOLERANCE * max(objective, noise):
+            # A step below the tolerance leaves `FAST` of it; so may a longer one, provably.
+            left = size * min(FAST, loss.remainder(position, slopes))
+            if left <= FAST * TOLERANCE * max(objective, noise):
                 return self._finished(position, slopes, strength, solved, iteration), position
             # Information that still shrinks the steps quickly is not worth computing again.
             is_close = size < CLOSE * objective and size < FAST * previous
