@@ -4,6 +4,7 @@ from scipy import optimize
 
 from service.engine.families.families import get_family
 from service.engine.families.links import get_link
+from service.engine.models.glm import elastic_net
 from service.engine.models.glm.net_loss import Loss
 from tests.support import analyse, codes, column, reference
 
@@ -112,10 +113,13 @@ def test_a_strength_that_predicts_out_of_range_is_not_chosen():
 def test_foreseen_starts_and_bounded_last_steps_change_nothing(family, response, monkeypatch):
     def coefficients():
         model = {"formula": f"{response} ~ x * g + z", "family": family}
-        path = analyse("select", data=DATA, model=model, method="path", folds=2, seed=1)["path"]
+        path = analyse(
+            "select", data=DATA, model=model, method="path", folds=2, seed=1, n_lambdas=40
+        )["path"]
         return list(path["coefficients"].values())
 
     fast = coefficients()
     monkeypatch.setattr(Loss, "extrapolated", lambda *_: None)
     monkeypatch.setattr(Loss, "remainder", lambda *_: np.inf)
+    monkeypatch.setattr(elastic_net, "TOLERANCE", 1e-22)
     np.testing.assert_allclose(fast, coefficients(), atol=1e-9, rtol=0)
