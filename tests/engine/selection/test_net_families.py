@@ -98,6 +98,7 @@ def test_effective_df_is_the_trace_of_the_hat_matrix():
     assert result["summary"]["df_effective"] == pytest.approx(1 + (values / (values + 0.5)).sum())
 
 
+@pytest.mark.system
 def test_a_strength_that_predicts_out_of_range_is_not_chosen():
     model = {"formula": "event ~ x + z + g", "family": "binomial", "link": "log"}
     result = analyse(
