@@ -5,7 +5,7 @@ import os
 import platform
 from importlib.metadata import version
 
-from benchmarks.speed import families, fits, groups, growth, mixed, models, refits, requests
+from benchmarks.speed import clusters, families, fits, groups, growth, mixed, models, refits, requests
 from service.engine.numerics import kernel
 
 BENCHMARKS = {
@@ -21,6 +21,7 @@ BENCHMARKS = {
     "profiles": refits.profiles,
     "groups": groups.by_group,
     "http": requests.fits,
+    "clusters": clusters.least_squares,
     "prediction": requests.prediction,
     "memory": growth.memory,
     "scaling": growth.scaling,

@@ -9,11 +9,17 @@ import argparse
 import sys
 import time
 
-from benchmarks.simulation import bootstraps, intervals, mixed, sizes
+from benchmarks.simulation import bootstraps, covariances, intervals, mixed, sizes
 from benchmarks.simulation.setting import simulate
 from service.engine.base.threads import set_thread_count
 
-SETTINGS = (*intervals.SETTINGS, *mixed.SETTINGS, *bootstraps.SETTINGS, *sizes.SETTINGS)
+SETTINGS = (
+    *intervals.SETTINGS,
+    *mixed.SETTINGS,
+    *covariances.SETTINGS,
+    *bootstraps.SETTINGS,
+    *sizes.SETTINGS,
+)
 KNOWN_MISSES = {
     "gaussian, clusters not named": "nothing that was sent shows the clusters",
     "quasipoisson, quadratic variance": "at the warning's threshold",

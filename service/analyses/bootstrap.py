@@ -210,7 +210,14 @@ def _predictions(request: BootstrapRequest, context: Context) -> statistics.Stat
         context.note(predict_rows(model, table, PredictOptions()).notices)
     context.note(model.expected_notices)
     if request.interval != "prediction":
-        return statistics.Predictions.of(problem, model, table)
+        means = statistics.Predictions.of(problem, model, table)
+        if request.scheme == "wild" and not means.vary_by_coefficients(Draw(problem), model):
+            detail = (
+                "The scheme 'wild' moves only the coefficients, and these predictions also rest on "
+                "other estimates, such as the groups' effects. Use another 'scheme'."
+            )
+            raise InputError("unsupported", detail, "scheme")
+        return means
     source = problem.require(NewRows, "A prediction interval")
     if request.new_data is not None:
         table = _with_weights(table, request.new_data, context)

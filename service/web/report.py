@@ -80,6 +80,9 @@ def _settings(source: Source) -> Iterator[tuple[str, str]]:
         usual = value == field.default and field.name not in ("type", "family")
         if field.name != "formula" and not usual and value not in (None, {}, ()):
             yield heading(field.name.removesuffix("_")), cell(field.name, as_json(value))
+    for name, value in source.context.dependence.as_fields().items():
+        if value is not None:
+            yield heading(name), cell(name, value)
 
 
 def _options(name: str, source: Source) -> ChartOptions:

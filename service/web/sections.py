@@ -141,7 +141,7 @@ def _deviance(anova: Json) -> Iterator[Section]:
     if not any(row["term"] != "NULL" for row in anova["table"]):
         return
     keys = ("term", "df", "deviance", "df_residual", "residual_deviance", "statistic", "p_value")
-    headings = dict.fromkeys(keys, "") | {"statistic": "F" if anova["test"] == "f" else "χ²"}
+    headings = dict.fromkeys(keys, "") | {"statistic": "F" if "df_denominator" in anova else "χ²"}
     rows = [
         {**row, "term": "(no terms)"} if at == 0 and row["term"] == "NULL" else row
         for at, row in enumerate(anova["table"])

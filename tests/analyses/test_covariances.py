@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from service.engine.frame.table import Numeric
 from service.engine.numerics import cluster_df, sandwich
 from service.engine.numerics.matrix import Indicators, Matrix
 from tests.analyses.test_clusters import OneModel
@@ -57,10 +58,21 @@ def test_sums_in_one_pass_equal_those_of_sorted_rows(monkeypatch):
     rows = sandwich.RowScores(basis, matrix, basis, random.normal(size=n), copies, n, n, weights)
     clusters = random.integers(40, size=n, dtype=np.int32)
     quick = sandwich.cluster_meat(rows, clusters), cluster_df.effective_clusters(rows, clusters)
+    assert rows.leverage_bound() >= (rows.leverages() * copies).max()
     for module in (sandwich, cluster_df):
         monkeypatch.setattr(module, "are_few", lambda *_: False)
     assert quick[0] == pytest.approx(sandwich.cluster_meat(rows, clusters), rel=1e-9)
     assert quick[1] == pytest.approx(cluster_df.effective_clusters(rows, clusters), rel=1e-9)
+
+
+@pytest.mark.parametrize("scale", [1, 0.5, 1e6, np.nan])
+def test_counted_labels_equal_sorted_ones(scale):
+    values = np.random.default_rng(2).integers(-40, 40, 2000) * 3.0
+    values[::7] *= scale
+    found = Numeric(values).categorical()
+    labels = np.array([*map(float, found.levels), np.nan])
+    np.testing.assert_array_equal(labels[found.codes], values)
+    np.testing.assert_array_equal(labels[:-1], np.unique(values[~np.isnan(values)]))
 
 
 SERIES = {

@@ -64,6 +64,11 @@ def test_predictions_move_with_the_coefficients():
     ("model", "options", "field"),
     [
         ({"type": "quantile"}, {}, "scheme"),
+        (
+            {"type": "panel", "entity": "firm", "time": "day"},
+            {"statistic": "predictions"},
+            "scheme",
+        ),
         ({}, {"method": "bca"}, "method"),
         ({}, {"strata": "region"}, "strata"),
         ({}, {"null_model": {"formula": "y ~ 1"}}, "null_model"),

@@ -373,7 +373,13 @@ class Context:
         """What `dependence` names, in the rows of this problem or of the fit's own."""
         if not self.dependence.ties_rows:
             return Ties()
-        return read_ties(self.read, self.dependence, (problem or self.problem).sample.table)
+        if problem is None or problem is self.__dict__.get("problem"):
+            return self._own_ties
+        return read_ties(self.read, self.dependence, problem.sample.table)
+
+    @cached_property
+    def _own_ties(self) -> Ties:
+        return read_ties(self.read, self.dependence, self.problem.sample.table)
 
     def clusters(self, problem: Problem | None = None) -> CodeArray | None:
         """For a method that allows for clusters in one way: the fit's, or the fewest of several."""

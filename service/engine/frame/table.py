@@ -14,6 +14,8 @@ from service.engine.frame.dates import DateOrder
 ColumnType = Literal["number", "category", "boolean"]
 DeclaredType = Literal["number", "category", "boolean", "date_dmy", "date_mdy", "date_ymd"]
 """What `types` may say. Dates are categories, or numbers where only those make sense."""
+_COUNTED_ROWS = 1000
+"""A shorter column is sorted as quickly as it is counted."""
 _LONGEST_WHOLE = 1e16
 """From here on Python writes a float with an exponent, and a level's name does too."""
 
@@ -102,9 +104,24 @@ class Numeric:
 
     def categorical(self) -> Categorical:
         """One level for each distinct number, in order of value."""
-        distinct, codes = np.unique(self.values, return_inverse=True)
+        distinct, codes = self._counted() or np.unique(self.values, return_inverse=True)
         levels = tuple(map(number_label, distinct[~np.isnan(distinct)].tolist()))
         return Categorical(np.where(codes < len(levels), codes, -1).astype(np.int32), levels)
+
+    def _counted(self) -> tuple[FloatArray, CodeArray] | None:
+        """What sorting would give, in one pass, for whole numbers that lie close together."""
+        values = self.values
+        if len(values) < _COUNTED_ROWS:
+            return None
+        low, high = float(values.min()), float(values.max())
+        if not (high - low < len(values) and low > -_LONGEST_WHOLE and high < _LONGEST_WHOLE):
+            return None
+        places = values.astype(np.intp)
+        if not np.array_equal(places, values):
+            return None
+        places -= int(low)
+        present = np.bincount(places) > 0
+        return np.flatnonzero(present) + low, (np.cumsum(present, dtype=np.int32) - 1)[places]
 
 
 Column = Numeric | Categorical

@@ -125,6 +125,8 @@ def _leverage(
 ) -> tuple[Notice, ...]:
     if rows.weights is None or rows.units is not None:
         return ()
+    if rows.leverage_bound() < (FULL_LEVERAGE if clustered else 1 / (1 + LEAST_DF)):
+        return ()
     leverages = rows.leverages()
     exact = np.flatnonzero(leverages * rows.copies >= FULL_LEVERAGE)
     if not len(exact):

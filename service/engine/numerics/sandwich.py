@@ -69,6 +69,17 @@ class RowScores:
         assert self.weights is not None
         return self.matrix.row_squares(self.basis) * self.weights
 
+    def leverage_bound(self) -> float:
+        """No row's copies together have more, by the triangle inequality. It is quick to find."""
+        assert self.weights is not None
+        lengths, reach = np.hypot.reduce(self.basis, axis=1, initial=0.0), 0.0
+        for position, values in self.matrix.numeric:
+            reach += lengths[position] * max(values.max(), -values.min())
+        for position, part in self.matrix.factors:
+            size = 1.0 if part.values is None else np.abs(part.values).max()
+            reach += lengths[position : position + part.width].max(initial=0.0) * size
+        return float(reach**2 * self.weights.max() * self.copies.max())
+
 
 def sandwich_root(rows: RowScores, kind: str, clusters: CodeArray | None) -> FloatArray:
     """A root of the covariance, for clusters in at most one way."""

@@ -24,6 +24,8 @@ from service.engine.resampling.schemes import Draw
 
 SLOPE_STEP = 1e-3
 """In standard errors."""
+SAME_ERROR = 0.05
+"""Standard errors within this share of each other give much the same interval."""
 
 
 class Statistic(ABC):
@@ -132,6 +134,11 @@ class Predictions(Statistic):
 
     def std_errors(self, draw: Draw, model: Model) -> FloatArray:
         return self.placed(model.predict(self.table, PredictOptions()).std_error)
+
+    def vary_by_coefficients(self, draw: Draw, model: Model) -> bool:
+        """Whether moving the coefficients alone accounts for the standard errors."""
+        moved, whole = super().std_errors(draw, model), self.std_errors(draw, model)
+        return bool(np.allclose(moved[self.places], whole[self.places], SAME_ERROR, 0))
 
     def placed(self, values: FloatArray) -> FloatArray:
         placed = np.full(len(self.terms), np.nan)
