@@ -5,7 +5,17 @@ import os
 import platform
 from importlib.metadata import version
 
-from benchmarks.speed import clusters, families, fits, groups, growth, mixed, models, refits, requests
+from benchmarks.speed import (
+    clusters,
+    families,
+    fits,
+    groups,
+    growth,
+    mixed,
+    models,
+    refits,
+    requests,
+)
 from service.engine.numerics import kernel
 
 BENCHMARKS = {

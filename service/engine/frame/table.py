@@ -121,7 +121,8 @@ class Numeric:
             return None
         places -= int(low)
         present = np.bincount(places) > 0
-        return np.flatnonzero(present) + low, (np.cumsum(present, dtype=np.int32) - 1)[places]
+        distinct = np.flatnonzero(present).astype(np.float64) + low
+        return distinct, (np.cumsum(present, dtype=np.int32) - 1)[places]
 
 
 Column = Numeric | Categorical

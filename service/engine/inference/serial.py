@@ -5,14 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from service.engine.base.arrays import CodeArray, FloatArray
-from service.engine.base.errors import InputError, Notice
+from service.engine.base.errors import InputError, Notice, listing
 from service.engine.base.limits import Limits
-from service.engine.inference.few_clusters import LEAST_DF
-from service.engine.numerics.newey_west import automatic_lag, bartlett_df, bartlett_meat
+from service.engine.numerics.newey_west import automatic_lag, bartlett_meat, expected_coverage
 from service.engine.numerics.sandwich import RowScores, meat_root, score_sums
 from service.engine.protocol.model import Model, Problem
 from service.engine.protocol.scores import Scores
 from service.engine.protocol.terms import model_terms
+
+LEAST_COVERAGE = 0.92
+"""Of a 95% interval, as for few clusters."""
 
 
 def serial_rows(
@@ -49,14 +51,7 @@ def with_serial(
     sums = score_sums(rows, periods, count)
     if lag is None:
         lag = automatic_lag(sums @ _slopes_direction(problem, rows))
-    notices = model.notices
-    if (df := bartlett_df(count, lag)) < LEAST_DF:
-        message = (
-            f"With a lag of {lag:,} in {count:,} periods, the standard errors rest on about "
-            f"{df:.1f} independent stretches, so they tend to be too small. Use a longer series, "
-            "or model the correlation with the type 'gls'."
-        )
-        notices += (Notice("small_sample", message),)
+    notices = model.notices + _short_series(problem, model, sums @ rows.root.T, lag)
     if count < len(periods) or rows.n_obs > len(periods):
         model = replace(model, wald_df=count - 1.0, coefficient_df=None)
     return replace(
@@ -65,6 +60,26 @@ def with_serial(
         notices=notices,
         statistics=model.statistics | {"lag": lag},
     )
+
+
+def _short_series(
+    problem: Problem, model: Model, series: FloatArray, lag: int
+) -> tuple[Notice, ...]:
+    """`series` has each period's pull on each coefficient."""
+    coverage = expected_coverage(series, lag)
+    weak = coverage < LEAST_COVERAGE
+    for term in model_terms(problem.term_parts):
+        weak[term.columns] &= not term.smooth
+    if model.exact_fit or not weak.any():
+        return ()
+    terms = tuple(model.names[at] for at in np.flatnonzero(weak))
+    message = (
+        f"With a lag of {lag:,} in {len(series):,} periods, the standard errors of "
+        f"{listing(terms)} tend to be too small: a 95% interval may cover only "
+        f"{coverage[weak].min():.0%} of the time. Use another 'lag' or a longer series, or model "
+        "the correlation with the type 'gls'."
+    )
+    return (Notice("small_sample", message, terms),)
 
 
 def _slopes_direction(problem: Problem, rows: RowScores) -> FloatArray:

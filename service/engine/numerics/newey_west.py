@@ -5,6 +5,7 @@ estimator of Driscoll and Kraay (1998).
 """
 
 import numpy as np
+from scipy import special
 
 from service.engine.base.arrays import FloatArray
 
@@ -32,6 +33,16 @@ def automatic_lag(series: FloatArray) -> int:
     return int(min(np.nan_to_num(_BARTLETT_CONSTANT * np.cbrt(ratio**2 * count)), count - 1))
 
 
-def bartlett_df(count: int, lag: int) -> float:
-    """The df of the χ² that the estimate resembles: the periods over the squared weights' sum."""
-    return count / (1 + lag * (2 * lag + 1) / (3 * (lag + 1)))
+def expected_coverage(series: FloatArray, lag: int) -> FloatArray:
+    """How often a 95% normal interval would cover, for each column of scores, if that were an AR(1)
+    series with its own first autocorrelation.
+
+    The estimate falls short by what the weights leave out, and by the share (lag + 1)/periods that
+    fitting takes. It varies as a χ² whose df are the periods over the sum of the squared weights.
+    """
+    count, width = len(series), lag + 1
+    rho = np.einsum("tp,tp->p", series[1:], series[:-1]) / np.einsum("tp,tp->p", series, series)
+    rho = np.clip(rho, 0, 1 - 1 / count)
+    kept = (1 - 2 * rho * (1 - rho**width) / (width * (1 - rho**2))) * (1 - width / count)
+    df = count / (1 + lag * (2 * lag + 1) / (3 * width))
+    return np.asarray(2 * special.stdtr(df, special.ndtri(0.975) * np.sqrt(kept)) - 1)
