@@ -115,6 +115,11 @@ def test_an_end_of_the_range_is_a_boundary(response, end):
     assert "boundary" in codes(result)
 
 
+def test_few_amounts_are_warned():
+    assert "small_sample" in codes(fit(subset="fold == 1"))
+    assert "small_sample" not in codes(fit())
+
+
 @pytest.mark.parametrize(
     "model",
     [

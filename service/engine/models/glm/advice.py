@@ -12,11 +12,14 @@ from service.engine.models.glm.model import GlmModel
 from service.engine.numerics.inflation import log_inflation
 from service.engine.numerics.solution import Solution
 from service.engine.numerics.tolerances import LARGEST_EXPONENT
+from service.engine.numerics.weights import total
 from service.engine.protocol.notices import aliased_notices, not_converged_notice, separation_notice
 
 VARIANCE_INFLATION = 10
 _ROUNDING_SQUARES = 1e-27
 """Residuals of about 150 ε of the response, squared."""
+AMOUNTS_FOR_POWER = 50
+"""Beyond one for each coefficient. Fewer can fall on the spikes of a density with a low power."""
 
 
 def advise(problem: GlmData, model: GlmModel, solution: Solution) -> tuple[Notice, ...]:
@@ -89,6 +92,14 @@ def solution_notices(problem: GlmData, found: Estimate, df_residual: float) -> t
     if solution.boundary:
         notices.append(edge_notice(spec))
     notices += shape_notices(found)
+    if found.power is not None and not found.shape_at_end:
+        amounts = total(1.0 * (problem.response > 0), problem.sample.frequency)
+        if amounts - solution.rank < AMOUNTS_FOR_POWER:
+            message = (
+                f"With {amounts:g} positive responses the likelihood can have spurious peaks, so "
+                "the power and its limits cannot be trusted. Give the 'variance_power'."
+            )
+            notices.append(Notice("small_sample", message))
     if df_residual <= 0 and spec.distribution().estimates_dispersion:
         message = (
             "There are as many coefficients as rows, so the dispersion and the standard errors "
