@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from itertools import accumulate, chain
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -45,6 +45,13 @@ class Part(Protocol):
 
     def load(self, columns: Sequence[str]) -> Dataset:
         """At least these columns. Only its `sources` are used."""
+
+
+@runtime_checkable
+class Sliceable(Protocol):
+    """A part that loads a few of its rows for less than all."""
+
+    def load_rows(self, columns: Sequence[str], rows: slice) -> Dataset: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,11 +214,15 @@ class PartedDataset(Dataset):
         for at in checked(range(first, bisect_left(self.starts, offset + limit, first + 1))):
             part, start = self.parts[at], self.starts[at]
             rows, sources = slice(max(offset - start, 0), offset + limit - start), {}
-            loaded = part.load(names).sources
+            n_rows = len(range(part.n_rows)[rows])
+            if isinstance(part, Sliceable):
+                loaded, rows = part.load_rows(names, rows).sources, slice(None)
+            else:
+                loaded = part.load(names).sources
             for name in names:
                 run = taken(loaded[name], rows)
                 sources[name] = trimmed(run) if isinstance(run, Text) else run
-            yield Dataset(sources, len(range(part.n_rows)[rows]), False)
+            yield Dataset(sources, n_rows, False)
 
     def distinct(self, names: Sequence[str], run: Map = map) -> dict[str, tuple[Distinct, Dataset]]:
         """Each column's distinct cells, also as a dataset that reads them as the whole would."""

@@ -1,8 +1,7 @@
 """What is said of a link's columns. A large one is not read through for that."""
 
-from service.data.columns import Source, Text
 from service.data.dataset import Dataset
-from service.data.joining import joined, taken, trimmed
+from service.data.joining import joined
 from service.data.survey import Survey
 from service.engine.base.deadline import checked
 from service.engine.base.errors import Notice
@@ -21,44 +20,38 @@ _CELL_BYTES = 32
 def survey(linked: Linked) -> Survey:
     dataset = linked.dataset
     cells = dataset.n_rows * len(dataset.names)
-    complete = cells <= READ_CELLS and len(dataset.parts) <= READ_PARTS
-    parts = dataset.parts if complete else dataset.parts[:1]
-    sizes = [part.n_rows for part in parts]
-    claims.expect(_CELL_BYTES * sum(sizes) * len(dataset.names))
-    runs = [part.load(dataset.names).sources for part in checked(parts)]
-    found = Survey()
+    if cells > READ_CELLS or len(dataset.parts) > READ_PARTS:
+        return _from_first_rows(linked)
+    claims.expect(_CELL_BYTES * cells)
+    runs = [part.load(dataset.names).sources for part in checked(dataset.parts)]
+    found, sizes = Survey(), [part.n_rows for part in dataset.parts]
     for name in checked(dataset.names):
-        source, n_rows = joined([run[name] for run in runs], sizes), sum(sizes)
-        is_partition = name not in linked.link.columns
-        if not complete:
-            source, n_rows = _partition(linked, name) if is_partition else _sample(source, n_rows)
-        found.add(Dataset({name: source}, n_rows, dataset.has_numbers))
-        if not complete:
-            found.columns[-1]["missing"] = linked.nulls[name]
-        if not (complete or is_partition):
-            found.columns[-1]["n_levels"] = None
-            if name in linked.opaque:
-                found.shown.pop(name, None)
-            elif name in found.shown:
-                unseen = {"TRUE": True, "FALSE": False} if isinstance(source, Categorical) else {}
-                found.shown[name] = {"": None, **unseen, **found.shown[name]}
+        source = joined([run[name] for run in runs], sizes)
+        found.add(Dataset({name: source}, dataset.n_rows, dataset.has_numbers))
+    return found.finished(dataset)
+
+
+def _from_first_rows(linked: Linked) -> Survey:
+    dataset, members, found = linked.dataset, linked.link.members, Survey()
+    first = linked.first_part.load_rows(list(linked.link.columns), slice(_SAMPLE_ROWS))
+    for name, source in checked(first.sources.items()):
+        found.add(Dataset({name: source}, first.n_rows, dataset.has_numbers))
+        found.columns[-1]["n_levels"] = None
+        if name in linked.opaque:
+            found.shown.pop(name, None)
+        elif name in found.shown:
+            unseen = {"TRUE": True, "FALSE": False} if isinstance(source, Categorical) else {}
+            found.shown[name] = {"": None, **unseen, **found.shown[name]}
+    for name in members[0].partition:
+        values = joined([constant(x.partition[name], 1) for x in members], [1] * len(members))
+        found.add(Dataset({name: values}, len(members), dataset.has_numbers))
+    for column in found.columns:
+        column["missing"] = linked.nulls[column["name"]]
+    message = (
+        "The data is large, so 'columns' describes only its first rows, 'missing' counts the "
+        "nulls that the files record, and 'n_levels' is left out. An analysis decides each type "
+        "from all rows."
+    )
     found = found.finished(dataset)
-    if not complete:
-        message = (
-            "The data is large, so 'columns' describes only its first rows, 'missing' counts the "
-            "nulls that the files record, and 'n_levels' is left out. An analysis decides each "
-            "type from all rows."
-        )
-        found.doubts.append(Notice("partly_described", message))
+    found.doubts.append(Notice("partly_described", message))
     return found
-
-
-def _sample(source: Source, n_rows: int) -> tuple[Source, int]:
-    source = taken(source, slice(_SAMPLE_ROWS))
-    return trimmed(source) if isinstance(source, Text) else source, min(n_rows, _SAMPLE_ROWS)
-
-
-def _partition(linked: Linked, name: str) -> tuple[Source, int]:
-    """One row for each file."""
-    runs = [constant(member.partition[name], 1) for member in linked.link.members]
-    return joined(runs, [1] * len(runs)), len(runs)

@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from service.data.cells import EXACT_INTEGERS, tidy
 from service.data.columnar import _PANDAS_INDEX, _is_number, _order_lost
+from service.data.columns import all_exact
 from service.data.parted import PartedDataset
 from service.engine.base.deadline import checked
 from service.engine.base.errors import InputError, Notice, listing, quoted
@@ -46,6 +47,7 @@ class _Finding:
 
 class Linked(NamedTuple):
     link: Link
+    first_part: ParquetPart
     dataset: PartedDataset
     nulls: Counter[str]
     """Of each column, as far as the footers have them."""
@@ -80,7 +82,7 @@ def make_link(place: Place, path: str) -> Linked:
     message = f"Files that are not Parquet were left out: {listing(others)}."
     link = Link(place.name, columns, numbers, members)
     dataset = PartedDataset.over(
-        link.parts(place),
+        parts := link.parts(place),
         [*columns, *first.member.partition],
         numbers=frozenset(numbers),
         has_numbers=any(kind == _NUMBERS for kind, _ in kinds.values()),
@@ -89,7 +91,7 @@ def make_link(place: Place, path: str) -> Linked:
         column_warnings=tuple(_order_lost(x) for x, own in columns.items() if own in unordered),
     )
     opaque = {tidy(name) for name, (kind, _) in kinds.items() if kind in (_BYTES, _NESTED)}
-    return Linked(link, dataset, Counter({tidy(x): n for x, n in nulls.items()}), opaque)
+    return Linked(link, parts[0], dataset, Counter({tidy(x): n for x, n in nulls.items()}), opaque)
 
 
 def _findings(place: Place, path: str) -> Iterator[tuple[Found, _Finding | None]]:
@@ -128,7 +130,7 @@ def _finding(place: Place, path: str, found: Found) -> _Finding | None:
                 unordered.add(name)
     # Left in doubt, a column would be read as text at each use, by all its distinct values.
     own = {name: name for name in maybe_long}
-    doubtful = Link(place.name, own, [], [member]).parts(place)
+    doubtful = Link(place.name, own, list(own), [member]).parts(place)
     maybe_long = {name for name in maybe_long if not all(_is_exact(x, name) for x in doubtful)}
     return _Finding(found.path, member, kinds, maybe_long, unordered, nulls)
 
@@ -186,7 +188,8 @@ def _surely_exact(kind: Any, chunks: list[Chunk]) -> bool:
 
 
 def _is_exact(part: ParquetPart, name: str) -> bool:
-    return isinstance(part.load([name]).sources[name], Numeric)
+    source = part.load([name]).sources[name]
+    return isinstance(source, Numeric) and all_exact(source.values)
 
 
 def _partition(file: str, linked: str, in_file: set[str]) -> dict[str, str | None]:

@@ -12,13 +12,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from service.data.columnar import _declared_categories, _is_number, _of_field
+from service.data.columnar import _declared_categories, _is_number, _of_field, of_strings
 from service.data.columns import Source, Text, Unusable
 from service.data.dataset import Dataset
 from service.engine.base.caching import cached_property
 from service.engine.base.deadline import checked
 from service.engine.base.errors import InputError, quoted
 from service.engine.frame.table import Numeric
+from service.memory import claims
 from service.sources import thrift
 from service.sources.pages import Pages, View
 from service.sources.place import OpenFile, Place, shown
@@ -137,13 +138,16 @@ class ParquetPart:
     partition: Mapping[str, str | None]
 
     def load(self, columns: Sequence[str]) -> Dataset:
-        folders = {
-            x: constant(self.partition[x], self.n_rows) for x in columns if x in self.partition
-        }
-        names = [name for name in columns if name not in folders]
-        return Dataset({**(self._read(names) if names else {}), **folders}, self.n_rows, False)
+        return self.load_rows(columns, slice(None))
 
-    def _read(self, names: list[str]) -> dict[str, Source]:
+    def load_rows(self, columns: Sequence[str], rows: slice) -> Dataset:
+        n_rows = len(range(self.n_rows)[rows])
+        folders = {x: constant(self.partition[x], n_rows) for x in columns if x in self.partition}
+        names = [name for name in columns if name not in folders]
+        return Dataset({**(self._read(names, rows) if names else {}), **folders}, n_rows, False)
+
+    def _read(self, names: list[str], rows: slice) -> dict[str, Source]:
+        claims.expect(8 * self.n_rows * len(names))
         sources: dict[str, Source] = {}
         with _unchanged(self.place, self.file) as (file, footer):
             fields = {x: footer.schema.field(self.columns[x]) for x in names}
@@ -154,7 +158,7 @@ class ParquetPart:
                 elif len(array) != self.n_rows:
                     raise ValueError("a column has other rows than the footer says")
                 else:
-                    sources[name] = _source(fields[name], array, footer, name in self.numbers)
+                    sources[name] = _source(fields[name], array[rows], footer, name in self.numbers)
         return sources
 
     def _arrays(self, file: OpenFile, footer: Footer, fields: list[Any]) -> dict[str, Any]:
@@ -215,25 +219,38 @@ def constant(value: str | None, n_rows: int) -> Text:
 
 
 def _source(field: Any, array: Any, footer: Footer, is_number: bool) -> Source:
-    if is_number and pa.types.is_integer(field.type):
-        return Numeric(array.cast(pa.float64(), safe=False).to_numpy())
+    is_declared = field.name in footer.declared and _is_number(field.type)
+    if not is_declared and (pa.types.is_integer(field.type) or pa.types.is_decimal(field.type)):
+        return _of_exact_numbers(array, is_number)
     if pa.types.is_date(field.type) or pa.types.is_timestamp(field.type):
-        return _of_codes(field, array.dictionary_encode())
+        return _of_codes(field, _in_one(array).dictionary_encode())
     if _is_string(field.type) and pa.types.is_dictionary(array.type):
-        return _of_codes(field, array)
-    if field.name in footer.declared and _is_number(field.type):
+        return _of_codes(field, _in_one(array))
+    if is_declared:
         levels = array.unique().drop_null().sort()
         codes = pc.index_in(array.combine_chunks(), levels)
         array = pa.chunked_array([pa.DictionaryArray.from_arrays(codes, levels)])
-    source = _of_field(field, array)
-    if is_number and not isinstance(source, Numeric):
-        raise ValueError("a column has values beyond the bounds in the footer")
-    return source
+    return _of_field(field, array)
+
+
+def _of_exact_numbers(array: Any, is_number: bool) -> Source:
+    """If any part has one that a double would round, all keep their digits, and so agree."""
+    if not is_number:
+        text = of_strings(array.cast(pa.string()), "bare")
+        return replace(text, native=len(text.cells))
+    exact = array.cast(pa.string()) if pa.types.is_decimal(array.type) else array
+    return Numeric(exact.cast(pa.float64(), safe=False).to_numpy())
+
+
+def _in_one(array: Any) -> Any:
+    """`combine_chunks` copies even a single one."""
+    return array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
 
 
 def _of_codes(field: Any, array: Any) -> Source:
     """What `_of_field` makes of the plain column, with each distinct value converted once."""
-    array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
+    if len(array.dictionary) > len(array):
+        array = array.dictionary_decode().dictionary_encode()
     text = _of_field(field, pa.chunked_array([array.dictionary]))
     if not isinstance(text, Text):
         return text

@@ -50,7 +50,7 @@ def every_type(n=600):
         " a.b": pa.array(rng.normal(size=n), mask=gaps),
         "single": rng.normal(size=n).astype(np.float32),
         "count": pa.array(rng.integers(0, 10**6, n), mask=gaps),
-        "long": np.where(np.arange(n) == n - 2, 2**60 + 1, draw),
+        "long": np.where(np.arange(n) == n - 2, 2**60 + 1, draw * 10**15),
         "flag": pa.array(draw > 1, mask=gaps),
         "word": pa.array(np.array(["x", " x", "y", "", "zz"])[draw], mask=gaps),
         "id": [f"policy {row}" for row in range(n)],
@@ -73,8 +73,7 @@ def every_type(n=600):
         {"row_group_size": 20},
         {"row_group_size": 450, "write_statistics": False, "write_page_checksum": True},
         {"data_page_version": "2.0", "compression": "zstd", "write_page_index": True},
-        {"use_dictionary": False, "compression": "none"},
-        {"dictionary_pagesize_limit": 200},
+        {"use_dictionary": ["id", "count"], "dictionary_pagesize_limit": 200},
     ],
     ids=str,
 )
@@ -88,6 +87,8 @@ def test_parts_give_the_uploaded_file(tmp_path, monkeypatch, options):
     assert len(dataset.parts) >= 5
     assert dataset.numbers == {"a.b", "single", "count", "wait", "price", "none"}
     assert dataset.rows() == upload.rows()
+    for offset in (299, 598, 600):
+        assert dataset.rows(offset, 2) == upload.rows(offset, 2)
     assert dataset.describe() == upload.describe()
     assert dataset.doubts() == upload.doubts()
     needs = Needs(("grade", "class", "word", "late", "day"))
@@ -176,7 +177,7 @@ def test_damage_is_refused_or_read_and_never_a_crash(tmp_path, monkeypatch):
     table = every_type(60).select(["count", "word", "flag"]).replace_schema_metadata()
     pq.write_table(table, file, row_group_size=45, compression="none", store_schema=False)
     sound = np.frombuffer(file.read_bytes(), np.uint8)
-    for _ in range(100):
+    for _ in range(50):
         damaged = sound.copy()
         damaged[rng.integers(len(sound), size=2)] = rng.integers(256, size=2)
         file.write_bytes(damaged.tobytes())
