@@ -173,6 +173,8 @@ def check(request: FitRequest, context: Context) -> float:
 
 def run(request: FitRequest, context: Context) -> dict[str, Any]:
     model = context.wald_model
+    if context.streamed is not None:  # a stored one has only now met its rows
+        context.note(context.streamed.survey.notices)
     convergence = Convergence(converged=model.converged, iterations=model.iterations)
     if request.trace:
         convergence["trace"] = [

@@ -74,7 +74,8 @@ def check(request: HypothesisRequest, context: Context) -> float:
     restriction = context.problem.find(Restriction)
     if restriction is not None and restriction.names is not None:
         _restrictions(request, restriction.names)
-    return context.problem.seconds()
+    fitted = context.saved is not None and context.streamed is not None
+    return 0.0 if fitted and not request.asked() else context.problem.seconds()
 
 
 def _restrictions(request: HypothesisRequest, names: Sequence[str]) -> Restrictions:

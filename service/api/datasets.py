@@ -8,7 +8,7 @@ from starlette.responses import Response
 from typing_extensions import TypedDict
 
 from service.analyses.core.examples import CHALLENGER
-from service.analyses.core.requests import Options
+from service.analyses.core.requests import Options, Seed
 from service.analyses.core.results import Caveat
 from service.api.exchange import Exchange, NamedPageQuery
 from service.api.responses import json_response
@@ -19,6 +19,7 @@ from service.data import FileOptions
 from service.data.content import Content
 from service.data.dataset import WRITTEN_CELL_BYTES, Cell, ColumnDescription
 from service.data.files import read_content
+from service.data.sampling import random_rows
 from service.data.spill import Spill
 from service.engine.base.limits import Limits
 from service.store.entries import Entry
@@ -69,6 +70,18 @@ class CombineRequest(Options):
     """To find it by in the list."""
     description: Description | None = None
     """Your own words about it."""
+
+
+class SampleRequest(Options):
+    dataset_id: str
+    rows: Annotated[int, Field(ge=1, lt=2**53)]
+    """How many to draw."""
+    columns: Annotated[list[str], Field(min_length=1)] | None = None
+    """Those to keep; by default all."""
+    seed: Seed = 0
+    """The same seed draws the same rows."""
+    name: Name | None = None
+    description: Description | None = None
 
 
 class RowsQuery(Options):
@@ -171,6 +184,33 @@ async def combine_datasets(exchange: Exchange) -> Response:
         return _created(exchange, datasets.combine(request.dataset_ids, about, request.name))
 
     return await exchange.transfer(combine)
+
+
+@router.post(
+    "/v1/datasets/sample",
+    "sample_dataset",
+    "Take a random sample of a dataset",
+    status=201,
+    body=SampleRequest,
+    example={"dataset_id": _ENTRY_EXAMPLE["id"], "rows": 10},
+    result=StoredDataset,
+    result_example=_EXAMPLE,
+    response_headers={"Location": "The dataset's address."},
+)
+async def sample_dataset(exchange: Exchange) -> Response:
+    """A new dataset of so many rows, drawn without replacement and kept in their order. It serves
+    the analyses that need all of their rows in memory."""
+    exchange.accepted(JSON)
+    body = await exchange.body()
+
+    def sample() -> Response:
+        request, library = exchange.parse(SampleRequest, body), exchange.library
+        whole = library.dataset(request.dataset_id)
+        drawn = random_rows(whole, request.columns, request.rows, request.seed, exchange.limits)
+        about = {"description": request.description}
+        return _created(exchange, library.datasets.add(drawn, about, request.name))
+
+    return await exchange.transfer(sample)
 
 
 @router.get(

@@ -1,6 +1,7 @@
 """A fit to data in parts gives what the same fit gives in memory."""
 
 import pickle
+from dataclasses import asdict
 
 import numpy as np
 import pytest
@@ -133,6 +134,45 @@ def test_any_split_gives_the_fit_in_memory(seed):
     body = {"model": MODELS[seed]}
     found, expected = streamed(body, seed), in_memory(body)
     assert_same(found, expected, tolerance=1e-9)
+
+
+COVARIANCES = [
+    *({"covariance": kind} for kind in ("HC0", "HC1", "HC2", "HC3")),
+    *({"covariance": kind, "cluster": "firm"} for kind in ("HC1", "HC2", "HC3")),
+    {"cluster": "k"},
+    {"cluster": ["firm", "day"]},
+    {"covariance": "HC2", "cluster": ["k", "day"]},
+    {"covariance": "HAC", "time": "day"},
+    {"covariance": "HAC", "lag": 3},
+]
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("seed", range(len(COVARIANCES)))
+def test_every_sandwich_is_that_in_memory(seed):
+    counted = {} if "lag" in COVARIANCES[seed] else {"frequency_weights": "times"}
+    for model in (
+        binomial("y ~ x + twice + gappy + k + g", link="cloglog", algorithm="newton", **counted),
+        {"formula": "fanned ~ x + g + I(x == max(x))", "weights": "u"},
+    ):
+        body = {"model": model, **COVARIANCES[seed]}
+        assert_same(streamed(body, seed), in_memory(body), tolerance=1e-8)
+
+
+def test_a_stored_model_remembers_all_rows():
+    body = {"model": binomial("cbind(events, others) ~ gappy + g", subset="k < 20")}
+    found, expected = (
+        Call(analyses()["fit"], body | {"data": data}, Environment(TIGHT)).context.baseline
+        for data in (split(DATA, sizes(3)), DATA)
+    )
+    assert_same(found.term_means, expected.term_means)
+    now, before = asdict(found.performance), asdict(expected.performance)
+    assert now["metrics"].pop("auc") == pytest.approx(before["metrics"].pop("auc"), abs=0.1)
+    assert_same(now.pop("residuals")[0], before.pop("residuals")[0])
+    assert_same(now, before)
+    assert_same(asdict(found.inputs["g"]), asdict(expected.inputs["g"]))
+    counts, all_counts = found.inputs["gappy"].counts, expected.inputs["gappy"].counts
+    assert (counts.sum(), counts[-1]) == (all_counts.sum(), all_counts[-1])
 
 
 def test_ill_conditioned_columns_keep_their_digits():

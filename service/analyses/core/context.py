@@ -3,12 +3,13 @@
 import secrets
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Protocol
 
 from service.analyses.core.large import outgrows_memory, read_parts, require_room
 from service.analyses.core.requests import ModelRequest, Request, Seeded, WaldRequest, WithNewData
 from service.analyses.core.results import ModelVersion
-from service.analyses.core.ties import fitted_column, read_ties
+from service.analyses.core.ties import fitted_column, read_ties, tie_keys, tie_needs
 from service.analyses.core.unrecorded import UNKNOWN_CLUSTERS, recover_dependence
 from service.data import Dataset
 from service.data.parted import PartedDataset
@@ -31,8 +32,10 @@ from service.engine.protocol.model import Model, ModelSpec, Problem
 from service.engine.protocol.ranges import input_ranges
 from service.engine.protocol.review import reviewed
 from service.engine.resampling.baseline import Baseline
+from service.engine.streaming.baseline import streamed_baseline
 from service.engine.streaming.parts import PartMap, Parts
 from service.engine.streaming.problem import StreamedGlm, can_stream
+from service.engine.streaming.sandwich import Labels, with_streamed_sandwich
 
 
 @dataclass(frozen=True)
@@ -289,9 +292,7 @@ class Context:
             _ = self.dependence  # refuses options that go against the design
             return model
         if self._asked:
-            ties = self.ties()
-            if self.dependence.is_sandwich:
-                model = with_sandwich(self.problem, model, self.dependence, ties, self.limits)
+            model = self._with_sandwich(model) if self.dependence.is_sandwich else model
         elif self._parent is not None and self._parent.asks_for_sandwich:
             model = self._parent.wald_model
         elif self._parent is None and self.saved is not None:
@@ -301,6 +302,14 @@ class Context:
         self.notices[:] = [one for one in self.notices if one in model.notices or one not in gone]
         self.note(model.notices)
         return model
+
+    def _with_sandwich(self, model: Model) -> Model:
+        dependence = self.dependence
+        if self.streamed is None:
+            return with_sandwich(self.problem, model, dependence, self.ties(), self.limits)
+        needs, keys = tie_needs(dependence), partial(tie_keys, dependence)
+        labels = Labels(self.read_parts(needs), keys) if needs.columns else None
+        return with_streamed_sandwich(self.streamed, model, dependence, labels)
 
     def _mended(self, wald_model: Model) -> list[Notice]:
         return [notice for notice in self.model.notices if notice not in wald_model.notices]
@@ -367,7 +376,12 @@ class Context:
     def check_covariance(self, *, by_fitting: bool = False) -> None:
         """Refuse a `covariance` or `cluster` that does not suit. A fit made for this is kept."""
         if self._asked and self.request.has_one_fit():
-            _ = self.wald_model if by_fitting else self.ties()
+            if by_fitting or not (self.dependence.ties_rows and self.streamed):
+                _ = self.wald_model if by_fitting else self.ties()
+            else:
+                needs = tie_needs(self.dependence)
+                for name, at_fault in (needs.fields or {}).items():
+                    self.dataset.require(name, at_fault)
 
     def ties(self, problem: Problem | None = None) -> Ties:
         """What `dependence` names, in the rows of this problem or of the fit's own."""
@@ -420,6 +434,8 @@ class Context:
         """What is remembered of the fitted rows; from the data if it was not stored."""
         if self.saved is not None and self.saved.baseline is not None:
             return self.saved.baseline
+        if self.streamed is not None:
+            return streamed_baseline(self.streamed, self.model)
         return Baseline.of(self.problem, self.model, self.table, self.limits)
 
     def to_save(self, *, baseline: bool = True) -> SavedModel:

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
+from operator import or_
 
 import numpy as np
 
-from service.engine.base.arrays import CodeArray
+from service.engine.base.arrays import FloatArray
 from service.engine.base.errors import RowError, quoted
 from service.engine.frame.dates import read_dates
 from service.engine.frame.table import Categorical, Column, Needs, Numeric, Table
@@ -20,9 +22,10 @@ Read = Callable[[Needs], Table]
 def fitted_column(read: Read, needs: Needs, fitted: Table) -> Column:
     """The one column of `needs`, in the rows of `fitted`, none of which may miss it."""
     ((name, field),) = (needs.fields or {}).items()
-    column = read(needs).column(name)
+    table = read(needs)
+    column = table.column(name)
     if fitted.origin is not None:
-        column = column.take(fitted.origin)
+        column = column.take(fitted.origin - table.row_number(0))
     if column.missing is not None:
         detail = (
             f"Column {quoted(name)} ('{field}') is missing in row {{row}}. Fill it in, or "
@@ -36,7 +39,8 @@ def read_ties(read: Read, dependence: Dependence, fitted: Table) -> Ties:
     if dependence.survey:
         return Ties(design=_design(read, dependence, fitted))
     if dependence.time is not None:
-        return Ties(periods=_periods(read, dependence.time, fitted))
+        times = _times(read, dependence.time, fitted)
+        return Ties(periods=np.unique(times, return_inverse=True)[1].astype(np.int32))
     needs = (Needs.of("category", cluster=name) for name in dependence.clusters)
     columns = (fitted_column(read, one, fitted) for one in needs)
     return Ties(tuple(column.categorical().compact().codes for column in columns))
@@ -61,12 +65,30 @@ def _design(read: Read, dependence: Dependence, fitted: Table) -> SurveyDesign:
     return SurveyDesign(clusters[fitted.row_numbers], strata)
 
 
-def _periods(read: Read, name: str, fitted: Table) -> CodeArray:
+def tie_needs(dependence: Dependence) -> Needs:
+    if dependence.time is not None:
+        return _time_needs(dependence.time)
+    needs = (Needs.of("category", cluster=name) for name in dependence.clusters)
+    return reduce(or_, needs, Needs(()))
+
+
+def tie_keys(dependence: Dependence, labels: Table, fitted: Table) -> list[FloatArray]:
+    """For a part of the data, with the `labels` of `tie_needs`: numbers that hold in every part."""
+    if dependence.time is not None:
+        return [_times(lambda _: labels, dependence.time, fitted)]
+    needs = (Needs.of("category", cluster=name) for name in dependence.clusters)
+    columns = (fitted_column(lambda _: labels, one, fitted) for one in needs)
+    return [one.values if isinstance(one, Numeric) else one.codes.astype(float) for one in columns]
+
+
+def _time_needs(name: str) -> Needs:
+    return replace(Needs.of("any", time=name), converted=frozenset([name]))
+
+
+def _times(read: Read, name: str, fitted: Table) -> FloatArray:
     """Text that is no date is refused, since its alphabetical order is seldom that of time."""
-    needs = replace(Needs.of("any", time=name), converted=frozenset([name]))
-    column = fitted_column(read, needs, fitted)
+    column = fitted_column(read, _time_needs(name), fitted)
     if isinstance(column, Categorical) and column.date_order is not None:
         days = read_dates(column.levels, column.date_order)[column.date_order]
         column = Numeric(days[column.codes])
-    values = Table({name: column}, fitted.n_rows).numbers(name, "time")
-    return np.unique(values, return_inverse=True)[1].astype(np.int32)
+    return Table({name: column}, fitted.n_rows).numbers(name, "time")

@@ -42,10 +42,18 @@ class Histogram(Storable, stored_as="Histogram"):
     def of(cls, column: Column, copies: FloatArray | None) -> "Histogram":
         if isinstance(column, Numeric):
             cuts = _cuts(column.values, copies)
-            return cls(_interval_counts(column.values, cuts, copies), cuts)
+            return cls(cls.counted(column, cuts, copies), cuts)
         column = column.compact()
+        return cls(cls.counted(column, None, copies), levels=column.levels)
+
+    @staticmethod
+    def counted(column: Column, cuts: FloatArray | None, copies: FloatArray | None) -> FloatArray:
+        """The `counts` between these cuts, or of all of the column's levels."""
+        if isinstance(column, Numeric):
+            assert cuts is not None
+            return _interval_counts(column.values, cuts, copies)
         size = len(column.levels) + 1
-        return cls(_counts(column.codes % size, size, copies), levels=column.levels)
+        return _counts(column.codes % size, size, copies)
 
 
 def _counts(codes: IntArray | CodeArray, size: int, copies: FloatArray | None) -> FloatArray:

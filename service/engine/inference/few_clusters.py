@@ -34,7 +34,14 @@ class Support:
 
     @classmethod
     def of(cls, problem: Problem, model: Model, rows: RowScores, clusters: CodeArray) -> "Support":
-        count, df = int(clusters.max()) + 1, effective_clusters(rows, clusters) - 1
+        count = int(clusters.max()) + 1
+        return cls.counted(problem, model, count, effective_clusters(rows, clusters))
+
+    @classmethod
+    def counted(
+        cls, problem: Problem, model: Model, count: int, effective: FloatArray
+    ) -> "Support":
+        df = effective - 1
         df[np.isnan(model.coefficients)] = np.nan
         own, smooth, in_term = np.zeros((3, len(df)), bool)
         for term in model_terms(problem.term_parts):

@@ -1,11 +1,12 @@
 """A model with a sandwich covariance, and the reasons why that may be too small."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from service.engine.base.arrays import CodeArray, FloatArray
+from service.engine.base.arrays import CodeArray, FloatArray, IntArray
 from service.engine.base.errors import Notice, listing
 from service.engine.base.limits import DEFAULT_LIMITS, Limits
 from service.engine.inference.few_clusters import LEAST_CORRECTED_DF, LEAST_DF, ROUNDING, Support
@@ -60,29 +61,41 @@ def with_sandwich(
             if rows.units is not None and rows.n_obs > rows.units.max() + 1:
                 model = _by_units(problem, model, rows, rows.units)
         notices = model.notices + _leverage(problem, model, rows, bool(ties.ways or ties.design))
-        return replace(model, notices=notices, statistics=_statistics(problem, model))
+        return replace(model, notices=notices, statistics=wald_statistics(problem, model))
 
 
 def _clustered(
     problem: Problem, model: Model, rows: RowScores, ways: Sequence[CodeArray], limits: Limits
 ) -> Model:
-    """Tests have G − 1 df, and with HC2 each coefficient has Satterthwaite's. Of several ways,
-    the one with the fewest decides."""
+    meat, repaired = multiway_meat(rows, model.dependence.covariance, ways)
+    supports = [Support.of(problem, model, rows, clusters) for clusters in ways]
+    model = replace(model, covariance_root=meat_root(rows, meat))
+    has_leverage = rows.weights is not None and rows.units is None
+    each = ((rows, clusters) for clusters in ways)
+    return with_clusters(model, supports, each, repaired, has_leverage, limits)
+
+
+def with_clusters(
+    model: Model,
+    supports: Sequence[Support],
+    rows: Iterator[tuple[RowScores, CodeArray]],
+    repaired: bool,
+    has_leverage: bool,
+    limits: Limits,
+) -> Model:
+    """Tests have G − 1 df, and with HC2 each coefficient has Satterthwaite's, from each way's
+    `rows` and their clusters. Of several ways, the one with the fewest decides."""
     kind = model.dependence.covariance
-    meat, repaired = multiway_meat(rows, kind, ways)
-    has_hc2 = rows.weights is not None and rows.units is None and kind != "HC2"
-    remedy = "Use the 'covariance' HC2, whose df allow for that." if has_hc2 else ""
+    remedy = "Use the 'covariance' HC2, whose df allow for that." * (has_leverage and kind != "HC2")
     notices, own_df = [*model.notices, *[INDEFINITE] * repaired], []
-    for clusters in ways:
-        support = Support.of(problem, model, rows, clusters)
+    for support in supports:
         if kind == "HC2":
-            own_df.append(_own_df(model, rows, clusters, support, limits))
+            own_df.append(_own_df(model, *next(rows), support, limits))
             support = replace(support, df=np.minimum(support.df, own_df[-1]))
         notices += support.notices(LEAST_CORRECTED_DF.get(kind, LEAST_DF), remedy)
     return replace(
         model,
-        covariance_root=meat_root(rows, meat),
-        wald_df=float(min(clusters.max() for clusters in ways)),
+        wald_df=min(support.count for support in supports) - 1.0,
         coefficient_df=np.min(own_df, axis=0) if own_df else None,
         notices=tuple(notices),
     )
@@ -107,7 +120,7 @@ def _by_units(problem: Problem, model: Model, rows: RowScores, units: CodeArray)
     return replace(model, wald_df=support.count - 1.0, notices=notices)
 
 
-def _statistics(problem: Problem, model: Model) -> dict[str, float]:
+def wald_statistics(problem: Problem, model: Model) -> dict[str, float]:
     """The overall F becomes the Wald test of all terms; NaN if their covariance is singular."""
     terms = model_terms(problem.term_parts)
     if "f_statistic" not in model.statistics or not terms:
@@ -128,11 +141,19 @@ def _leverage(
     if rows.leverage_bound() < (FULL_LEVERAGE if clustered else 1 / (1 + LEAST_DF)):
         return ()
     leverages = rows.leverages()
-    exact = np.flatnonzero(leverages * rows.copies >= FULL_LEVERAGE)
+    exact = problem.sample.table.row_numbers[leverages * rows.copies >= FULL_LEVERAGE]
+    most = 0.0 if clustered else float(leverages.max())
+    return leverage_notices(problem, model, exact, most, partial(effective_rows, rows))
+
+
+def leverage_notices(
+    problem: Problem, model: Model, exact: IntArray, most: float, counts: Callable[[], FloatArray]
+) -> tuple[Notice, ...]:
+    """From the rows with a leverage of 1, the `most` that any has, and `effective_rows`."""
     if not len(exact):
-        return () if clustered else _few_rows(problem, model, rows, float(leverages.max()))
+        return _few_rows(problem, model, counts, most)
     message = (
-        f"Rows {listing(problem.sample.table.row_numbers[exact].tolist())} have a leverage of 1, "
+        f"Rows {listing(exact.tolist())} have a leverage of 1, "
         "so their residuals are 0, and the sandwich misses their variance: standard errors that "
         "depend on them are too small. Merge rare levels, or use the covariance 'model'."
     )
@@ -140,7 +161,7 @@ def _leverage(
 
 
 def _few_rows(
-    problem: Problem, model: Model, rows: RowScores, most_leverage: float
+    problem: Problem, model: Model, effective: Callable[[], FloatArray], most_leverage: float
 ) -> tuple[Notice, ...]:
     """As for few clusters. No row has a larger share of a variance than its leverage, so most
     fits need no count. Only with clusters has HC2 the df that would let it do with fewer."""
@@ -148,7 +169,7 @@ def _few_rows(
     least = 1 + (LEAST_CORRECTED_DF["HC3"] if corrected else LEAST_DF)
     if most_leverage * least <= 1:
         return ()
-    counts = effective_rows(rows)
+    counts = effective()
     weak = (counts < least - ROUNDING) & ~np.isnan(model.coefficients)
     for term in model_terms(problem.term_parts):
         weak[term.columns] &= not term.smooth

@@ -17,15 +17,20 @@ LEAST_COVERAGE = 0.92
 """Of a 95% interval, as for few clusters."""
 
 
+def require_series(problem: Problem) -> None:
+    """Refuse rows that cannot each be a period."""
+    if problem.units is not None or problem.sample.frequency is not None:
+        what = "are counted" if problem.units is None else "come in groups"
+        detail = f"This model's rows {what}, so they are no series. HAC needs their 'time'."
+        raise InputError("missing_field", detail, "time")
+
+
 def serial_rows(
     problem: Problem, model: Model, scores: Scores, periods: CodeArray | None
 ) -> tuple[RowScores, CodeArray]:
     """The scores, and the period of each; without `periods` each row is one."""
     if periods is None:
-        if problem.units is not None or problem.sample.frequency is not None:
-            what = "are counted" if problem.units is None else "come in groups"
-            detail = f"This model's rows {what}, so they are no series. HAC needs their 'time'."
-            raise InputError("missing_field", detail, "time")
+        require_series(problem)
         rows = scores.rows(model)
         return rows, np.arange(len(rows.residuals), dtype=np.int32)
     try:
@@ -38,9 +43,17 @@ def serial_rows(
 
 
 def with_serial(
-    problem: Problem, model: Model, rows: RowScores, periods: CodeArray, limits: Limits
+    problem: Problem,
+    model: Model,
+    rows: RowScores,
+    periods: CodeArray,
+    limits: Limits,
+    bread: RowScores | None = None,
 ) -> Model:
-    """Tests keep the model's df, or have one fewer than the periods if those hold several rows."""
+    """Tests keep the model's df, or have one fewer than the periods if those hold several rows.
+
+    `bread` takes the place of `rows` in the covariance, where those are already sums.
+    """
     count, lag = int(periods.max()) + 1, model.dependence.lag
     if count < 2:
         raise InputError("too_few_rows", "HAC needs at least two periods.", "time")
@@ -56,7 +69,7 @@ def with_serial(
         model = replace(model, wald_df=count - 1.0, coefficient_df=None)
     return replace(
         model,
-        covariance_root=meat_root(rows, bartlett_meat(sums, lag)),
+        covariance_root=meat_root(bread or rows, bartlett_meat(sums, lag)),
         notices=notices,
         statistics=model.statistics | {"lag": lag},
     )

@@ -28,7 +28,7 @@ def effective_clusters(rows: RowScores, clusters: CodeArray) -> FloatArray:
     This is G for equal clusters, and 1 where one decides (Carter, Schnepel and Steigerwald 2017).
     Without working weights, the squared scores stand in for the information. NaN where aliased.
     """
-    directions = rows.basis @ _unit_rows(rows.root).T
+    directions = rows.basis @ unit_rows(rows.root).T
     weights = (rows.residuals**2 if rows.weights is None else rows.weights) * rows.copies
     count = int(clusters.max()) + 1
     if not rows.matrix.is_small and are_few(count, len(rows.root)):
@@ -64,14 +64,20 @@ def _sorted_shares(
 
 def effective_rows(rows: RowScores) -> FloatArray:
     """The same where each copy of a row is a cluster."""
+    total, squares = row_shares(rows)
+    return np.asarray(total**2 / squares)
+
+
+def row_shares(rows: RowScores) -> tuple[FloatArray, FloatArray]:
+    """Σγ and Σγ² over the copies of the rows."""
     assert rows.weights is not None
-    directions = rows.basis @ _unit_rows(rows.root).T
+    directions = rows.basis @ unit_rows(rows.root).T
     total, squares = np.zeros((2, len(rows.root)))
     for span in rows.matrix.blocks():
         shares = rows.matrix.take(span).matmul(directions) ** 2 * rows.weights[span, None]
         total += rows.copies[span] @ shares
         squares += rows.copies[span] @ shares**2
-    return np.asarray(total**2 / squares)
+    return total, squares
 
 
 def satterthwaite_df(rows: RowScores, clusters: CodeArray, wanted: IntArray) -> FloatArray:
@@ -83,7 +89,7 @@ def satterthwaite_df(rows: RowScores, clusters: CodeArray, wanted: IntArray) -> 
     leverages = [np.einsum("srp,srp->sr", factor, factor) for factor in factors]
     gains = [inflation(own, 0.5) for own in leverages]
     found = np.empty(len(wanted))
-    for index, direction in enumerate(_unit_rows(rows.root[wanted])):
+    for index, direction in enumerate(unit_rows(rows.root[wanted])):
         diagonals, pulls = [], []
         for factor, leverage, gain in zip(factors, leverages, gains, strict=True):
             adjusted = gain * (factor @ direction)
@@ -94,7 +100,7 @@ def satterthwaite_df(rows: RowScores, clusters: CodeArray, wanted: IntArray) -> 
     return np.clip(np.nan_to_num(found, nan=1.0), 1, int(clusters.max()) + 1)
 
 
-def _unit_rows(root: FloatArray) -> FloatArray:
+def unit_rows(root: FloatArray) -> FloatArray:
     return np.asarray(root / np.hypot.reduce(root, axis=1, initial=0.0)[:, None])
 
 

@@ -99,30 +99,41 @@ def sandwich_meat(rows: RowScores, kind: str, clusters: CodeArray | None) -> Flo
         if rows.units is None:
             meat = cross_products(rows.matrix, rows.basis, rows.residuals**2 * rows.copies)
         else:
-            _count(rows.units, "covariance")
+            _require_two(int(rows.units.max()) + 1, "covariance")
             meat = cluster_meat(rows, rows.units)
         return meat * (rows.n_obs / spare if kind == "HC1" else 1.0)
-    count = _count(clusters, "cluster")
-    # HC2 and HC3 correct for leverage in place of G/(G − 1).
-    factor = 1.0 if power else count / (count - 1)
-    factor *= (rows.n_obs - 1) / spare if kind == "HC1" else 1.0
+    factor = cluster_factor(rows, kind, int(clusters.max()) + 1)
     return cluster_meat(rows, clusters, power) * factor
 
 
+def cluster_factor(rows: RowScores, kind: str, count: int) -> float:
+    """HC2 and HC3 correct for leverage in place of G/(G − 1)."""
+    _require_two(count, "cluster")
+    factor = 1.0 if LEVERAGE_POWERS[kind] else count / (count - 1)
+    return factor * ((rows.n_obs - 1) / max(rows.df, 1) if kind == "HC1" else 1.0)
+
+
+def way_sets(count: int) -> list[tuple[int, ...]]:
+    """Each way of clustering alone, then in pairs, and so on."""
+    return [one for size in range(1, count + 1) for one in combinations(range(count), size)]
+
+
 def multiway_meat(rows: RowScores, kind: str, ways: Sequence[CodeArray]) -> tuple[FloatArray, bool]:
-    """M for rows that may be correlated if they share a cluster in any of the `ways`, and whether
-    it had to be repaired.
+    crossed = (reduce(intersection, [ways[at] for at in one]) for one in way_sets(len(ways)))
+    return combined_meat([sandwich_meat(rows, kind, one) for one in crossed], len(ways))
+
+
+def combined_meat(meats: Sequence[FloatArray], count: int) -> tuple[FloatArray, bool]:
+    """M for rows that may be correlated if they share a cluster in any of `count` ways, and whether
+    it had to be repaired. `meats` are those of the `way_sets`.
 
     It is the ways' own, less those of their intersections in pairs, plus those in threes, and so
     on (Cameron, Gelbach and Miller 2011). That can be negative in some directions. There it is
     given the largest variance of any one way, since a zero would claim certainty.
     """
-    singles = [sandwich_meat(rows, kind, way) for way in ways]
-    meat = np.sum(singles, axis=0)
-    for size in range(2, len(ways) + 1):
-        for chosen in combinations(ways, size):
-            meat -= (-1) ** size * sandwich_meat(rows, kind, reduce(intersection, chosen))
-    if len(ways) == 1 or not np.isfinite(meat).all():
+    singles, signs = meats[:count], [-((-1) ** len(one)) for one in way_sets(count)]
+    meat = np.tensordot(signs, meats, axes=1)
+    if count == 1 or not np.isfinite(meat).all():
         return meat, False
     values, vectors = np.linalg.eigh(meat)
     negative = values < -NULL_EIGENVALUE * np.abs(values).max(initial=0)
@@ -161,12 +172,10 @@ def score_sums(rows: RowScores, groups: CodeArray, count: int) -> FloatArray:
     return column_sums(rows.matrix, rows.residuals * rows.copies, groups, count) @ rows.basis
 
 
-def _count(clusters: CodeArray, field: str) -> int:
-    count = int(clusters.max()) + 1
+def _require_two(count: int, field: str) -> None:
     if count < 2:
         detail = "The fitted rows are all in one cluster; a sandwich takes at least two clusters."
         raise InputError("too_few_clusters", detail, field)
-    return count
 
 
 def cluster_meat(rows: RowScores, clusters: CodeArray, power: float = 0.0) -> FloatArray:
@@ -221,7 +230,7 @@ def cluster_batches(clusters: CodeArray, width: int) -> Iterator[IntArray]:
             yield order[starts[group[at : at + batch], None] + np.arange(size)]
 
 
-def _gain(gram: FloatArray, vectors: FloatArray, power: float) -> FloatArray:
+def gain(gram: FloatArray, vectors: FloatArray, power: float) -> FloatArray:
     """g(A)v for stacks of A and v, where (1 − a)^−power = 1 + a·g(a).
 
     So (I − ZZᵀW)^−power = I + Z g(ZᵀWZ) ZᵀW, which needs no matrix as large as the cluster.
@@ -242,9 +251,9 @@ def _batch_sums(rows: RowScores, members: IntArray, power: float) -> FloatArray:
         tall, pull = block * spread, scores * spread
         wide = np.swapaxes(tall, 1, 2)
         if members.shape[1] < width:
-            scores = scores + block @ (wide @ _gain(tall @ wide, pull, power))
+            scores = scores + block @ (wide @ gain(tall @ wide, pull, power))
         else:
-            scores = scores + block @ _gain(wide @ tall, wide @ pull, power)
+            scores = scores + block @ gain(wide @ tall, wide @ pull, power)
     return np.asarray((block * (scores * copies)).sum(axis=1))
 
 
@@ -256,6 +265,6 @@ def _long_sum(rows: RowScores, members: IntArray, power: float) -> FloatArray:
         assert rows.weights is not None
         weights = rows.weights[members] * copies
         pull = matrix.transpose_matvec(weights * scores) @ root
-        gain = _gain(cross_products(matrix, root, weights), pull[:, None], power)
-        scores = scores + matrix.matvec(root @ gain[:, 0])
+        adjusted = gain(cross_products(matrix, root, weights), pull[:, None], power)
+        scores = scores + matrix.matvec(root @ adjusted[:, 0])
     return (matrix.transpose_matvec(scores * copies) @ root)[None]

@@ -59,13 +59,21 @@ class Scored:
         whole = self.by_part(np.array([0, len(self.copies)]))
         return {name: float(values[0]) for name, values in whole.items()}
 
-    def by_part(self, starts: IntArray) -> dict[str, FloatArray]:
-        """Each metric in the runs of items, none of them empty, that `starts` marks off."""
-        metrics = {}
+    def loss_sums(self) -> dict[str, FloatArray]:
+        """The numerator and the denominator of each metric that is an average."""
+        return {name: pair[:, 0] for name, pair in self._sums(np.zeros(1, np.int64)).items()}
+
+    def _sums(self, starts: IntArray) -> dict[str, FloatArray]:
+        sums = {}
         for name, losses in self._losses.items():
             weights = self.copies if name == "mean_deviance" else self._weights
-            total = np.add.reduceat(np.where(weights > 0, losses * weights, 0), starts[:-1])
-            metrics[name] = total / np.add.reduceat(weights, starts[:-1])
+            total = np.add.reduceat(np.where(weights > 0, losses * weights, 0), starts)
+            sums[name] = np.array([total, np.add.reduceat(weights, starts)])
+        return sums
+
+    def by_part(self, starts: IntArray) -> dict[str, FloatArray]:
+        """Each metric in the runs of items, none of them empty, that `starts` marks off."""
+        metrics = {name: total / size for name, (total, size) in self._sums(starts[:-1]).items()}
         if self.assessment.kind == "binary":
             metrics["auc"] = np.full(len(starts) - 1, np.nan)
             for part in np.flatnonzero(np.diff(starts) > 1):

@@ -14,7 +14,7 @@ from service.engine.irls.observations import Observations
 from service.engine.models.glm.problem import GlmProblem
 from service.engine.numerics.linalg import extended_product
 from service.engine.numerics.matrix import Matrix
-from service.engine.streaming.parts import Parts, added
+from service.engine.streaming.parts import Part, Parts, added
 from service.engine.streaming.teaching import Selector
 
 R = TypeVar("R")
@@ -72,9 +72,26 @@ class GlmParts:
         """One pass: `work` of each part that has fitted rows. It has to be picklable."""
         return self.parts.each(partial(self.builder.apply, work))
 
+    def beside(
+        self, other: Parts | None, work: Callable[[GlmProblem, Table | None], R]
+    ) -> Iterator[R]:
+        """`each`, with the same part of `other` columns, which may be read in another way."""
+        others = [None] * len(self.parts.parts) if other is None else other.parts
+        pairs = list(zip(self.parts.parts, others, strict=True))
+        found = self.parts.map(partial(_beside, self.builder, work), pairs)
+        return (one for one in found if one is not None)
+
     def total(self, work: Callable[[GlmProblem], R], add: Callable[[R, R], R] = added) -> R:
         """The same, added up in the parts' order."""
         return reduce(add, self.each(work))
+
+
+def _beside(
+    builder: Builder, work: Callable[[GlmProblem, Table | None], R], pair: tuple[Part, Part | None]
+) -> R | None:
+    own, other = pair
+    with np.errstate(all="ignore"):
+        return builder.apply(lambda part: work(part, None if other is None else other()), own())
 
 
 @dataclass(frozen=True, eq=False)

@@ -67,19 +67,25 @@ class Selector:
             return sample
         return None if absent.all() else sample.without(absent)
 
-    def seen_by(self, table: Table, field: str) -> Table:
-        """The rows that the calls in this field of the model learn from."""
-        spec, table = self.spec, replace(table, taught=self.taught)
-        if field == "model.subset":
-            return table
-        if field != FORMULA_FIELD:
-            spec = replace(spec, weights=None, frequency_weights=None)
+    def rows(self, table: Table) -> Table:
+        """Those of `subset`, with the weights as columns."""
         try:
-            table = spec.rows(table, self.limits)
+            return self.spec.rows(replace(table, taught=self.taught), self.limits)
         except InputError as error:
             if error.code != "no_rows":
                 raise
             return table.take(np.empty(0, np.int64))
+
+    def seen_by(self, table: Table, field: str) -> Table:
+        """The rows that the calls in this field of the model learn from."""
+        if field == "model.subset":
+            return table
+        spec = self.spec
+        if field != FORMULA_FIELD:
+            spec = replace(spec, weights=None, frequency_weights=None)
+        table = replace(self, spec=spec).rows(table)
+        if not table.n_rows:
+            return table
         absent = np.zeros(table.n_rows, dtype=bool)
         for name in filter(None, (spec.weights, spec.frequency_weights)):
             absent |= table.numbers(name) == 0

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from service.engine.base.arrays import FloatArray
 from service.engine.models.glm.min_chi_square import empirical_regression
 from service.engine.models.glm.model import LinkModel
 from service.engine.models.glm.problem import GlmProblem
@@ -19,6 +20,10 @@ class GlmScores(Scores):
         self.problem = problem
 
     def rows(self, model: Model) -> RowScores:
+        return self.rows_in(model, None)
+
+    def rows_in(self, model: Model, basis: FloatArray | None) -> RowScores:
+        """`basis` is a root of the information, if that is of more rows than these."""
         assert isinstance(model, LinkModel)
         problem = self.problem
         copies = np.ones(problem.sample.n_rows)
@@ -35,7 +40,8 @@ class GlmScores(Scores):
             observed = data.weighted(each) * copies
         kept = np.flatnonzero(~np.isnan(model.coefficients))
         matrix, weights = data.matrix.select(kept), data.weighted(terms.information)
-        basis = weighted_root(matrix, weights * copies)
+        if basis is None:
+            basis = weighted_root(matrix, weights * copies)
         root = np.zeros((len(model.names), len(kept)))
         root[kept] = basis
         residuals = data.weighted(terms.score)
