@@ -51,6 +51,7 @@ def _can_draw_copies(source: Source) -> bool:
 
 
 def _check_qq(source: Source, _options: ChartOptions) -> float:
+    source.context.require_no_survey("A Q-Q plot", "its band needs a simple random sample")
     problem, model = source.context.problem, source.context.model
     if not has_kinds(source, "pearson"):
         if not _has_squared_loss(source):

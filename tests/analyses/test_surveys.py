@@ -1,8 +1,15 @@
 """Models with sampling weights: R's survey package, and what later analyses make of the design."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
 
+from service.analyses.core.catalogue import Call, analyses
+from service.engine.base.errors import InputError
+from service.plots import catalogue
+from service.plots.declaration import ChartOptions
+from service.plots.source import Source
 from tests.analyses.test_clusters import OneModel
 from tests.support import analyse, codes, column, reference, refusal
 
@@ -178,3 +185,17 @@ def test_a_stored_model_keeps_its_design():
     assert stored.run("anova")["df_denominator"] == 50 - 2 + 1 - 3
     assert stored.run("intervals")["method"] == "wald"
     assert stored.run("bootstrap", replicates=20)["unit"] == "clusters"
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("model", [LINEAR, LOGIT, LINEAR | {"type": "ordinal", "formula": "k ~ x"}])
+def test_each_chart_is_drawn_or_refused(model):
+    context = Call(analyses()["fit"], {"data": DATA, "model": model, **DESIGN}).context
+    source, drawn = Source.of_context(context, 0.95), set()
+    for chart, seconds in catalogue.survey(source):
+        if not isinstance(seconds, InputError):
+            with suppress(InputError):  # some need an option
+                catalogue.draw(chart, source, ChartOptions(), 20)
+                drawn.add(chart.name)
+    assert "coefficients" in drawn
+    assert not drawn & {"qq", "profile", "envelope"}
