@@ -12,7 +12,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from service.data.cells import EXACT_INTEGERS, tidy
-from service.data.columnar import _PANDAS_INDEX, _is_number, _order_lost
+from service.data.columnar import PANDAS_INDEX
 from service.data.columns import all_exact
 from service.data.parted import PartedDataset
 from service.engine.base.deadline import checked
@@ -41,7 +41,7 @@ class _Finding:
     kinds: dict[str, str]
     maybe_long: set[str]
     """Numbers of which the footer does not show that a double holds them exactly."""
-    unordered: set[str]
+    warnings: tuple[Notice, ...]
     nulls: Counter[str]
 
 
@@ -59,7 +59,7 @@ def make_link(place: Place, path: str) -> Linked:
     path = plain_path(path)
     first, members, others = None, [], []
     kinds: dict[str, tuple[str, str]] = {}
-    maybe_long, unordered, nulls = set[str](), set[str](), Counter[str]()
+    maybe_long, warnings, nulls = set[str](), dict[Notice, None](), Counter[str]()
     for found, finding in _findings(place, path):
         if finding is None:
             others.append(shown(found.path))
@@ -68,7 +68,7 @@ def make_link(place: Place, path: str) -> Linked:
             _require_agreement(first, finding, kinds)
             members.append(finding.member)
             maybe_long |= finding.maybe_long
-            unordered |= finding.unordered
+            warnings |= dict.fromkeys(finding.warnings)
             nulls += finding.nulls
     if first is None:
         detail = f"{shown(path)} of source {quoted(place.name)} holds no Parquet file with rows."
@@ -88,7 +88,7 @@ def make_link(place: Place, path: str) -> Linked:
         has_numbers=any(kind == _NUMBERS for kind, _ in kinds.values()),
         read_as={"format": "parquet", "source": place.name, "path": path, "files": len(members)},
         notices=(Notice("skipped_files", message),) if others else (),
-        column_warnings=tuple(_order_lost(x) for x, own in columns.items() if own in unordered),
+        column_warnings=tuple(warnings),
     )
     opaque = {tidy(name) for name, (kind, _) in kinds.items() if kind in (_BYTES, _NESTED)}
     return Linked(link, parts[0], dataset, Counter({tidy(x): n for x, n in nulls.items()}), opaque)
@@ -111,14 +111,14 @@ def _finding(place: Place, path: str, found: Found) -> _Finding | None:
             return None
         footer = parsed(content)
         groups = footer.groups
-        fields = [field for field in footer.schema if not _PANDAS_INDEX.fullmatch(field.name)]
+        fields = [field for field in footer.schema if not PANDAS_INDEX.fullmatch(field.name)]
         _require_distinct([tidy(field.name) for field in fields], found.path)
         kinds = {field.name: _kind(field, footer) for field in fields}
         partition = _partition(found.path, path, {tidy(name) for name in kinds})
         member = Member(linked, partition, list(_spans(groups)))
         n_rows = sum(span[3] for span in member.spans)
         nulls = Counter({key: n_rows for key, value in partition.items() if value is None})
-        maybe_long, unordered = set(), set()
+        maybe_long = set()
         for field in fields:
             name, leaf = field.name, footer.leaves[field.name][0]
             chunks = [group.chunks[leaf] for group in groups if group.n_rows]
@@ -126,13 +126,11 @@ def _finding(place: Place, path: str, found: Found) -> _Finding | None:
                 nulls[name] += sum(chunk.nulls for chunk in chunks)
             if kinds[name] == _NUMBERS and not _surely_exact(field.type, chunks):
                 maybe_long.add(name)
-            if footer.declared.get(name) and _is_number(field.type):
-                unordered.add(name)
     # Left in doubt, a column would be read as text at each use, by all its distinct values.
     own = {name: name for name in maybe_long}
     doubtful = Link(place.name, own, list(own), [member]).parts(place)
     maybe_long = {name for name in maybe_long if not all(_is_exact(x, name) for x in doubtful)}
-    return _Finding(found.path, member, kinds, maybe_long, unordered, nulls)
+    return _Finding(found.path, member, kinds, maybe_long, footer.warnings, nulls)
 
 
 def _spans(groups: list[RowGroup]) -> Iterator[Span]:
@@ -159,7 +157,7 @@ def _spans(groups: list[RowGroup]) -> Iterator[Span]:
 def _kind(field: Any, footer: Footer) -> str:
     """Files agree on a column if they give the same word for it."""
     kind, types = getattr(field.type, "storage_type", field.type), pa.types
-    if types.is_dictionary(kind) or (field.name in footer.declared and _is_number(kind)):
+    if types.is_dictionary(kind) or field.name in footer.declared:
         return "text"
     tests = {
         _NOTHING: types.is_null(kind),

@@ -9,15 +9,14 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from service.data.columnar import _declared_categories, _is_number, _of_field, of_strings
+from service.data.columnar import named_sources, of_strings, with_categories
 from service.data.columns import Source, Text, Unusable
 from service.data.dataset import Dataset
 from service.engine.base.caching import cached_property
 from service.engine.base.deadline import checked
-from service.engine.base.errors import InputError, quoted
+from service.engine.base.errors import InputError, Notice, quoted
 from service.engine.frame.table import Numeric
 from service.memory import claims
 from service.sources import thrift
@@ -59,7 +58,9 @@ class Footer:
     """Arrow's, as the file would be read whole."""
     leaves: dict[str, list[int]]
     """Where each of Arrow's columns is among Parquet's."""
-    declared: dict[str, bool]
+    declared: frozenset[str]
+    """Columns of numbers that were categories when they were written."""
+    warnings: tuple[Notice, ...]
 
     @cached_property
     def groups(self) -> list[thrift.RowGroup]:
@@ -102,8 +103,13 @@ def parsed(footer: bytes) -> Footer:
     leaves: dict[str, list[int]] = {}
     for at, path in enumerate(file.reader.column_paths):
         leaves.setdefault(path[0], []).append(at)
-    declared = _declared_categories(file.metadata.metadata or {})
-    return Footer(footer, file.metadata, file.schema_arrow, leaves, declared)
+    schema, types = file.schema_arrow, pa.types
+    numbers = pa.schema(
+        [x for x in schema if types.is_integer(x.type) or types.is_floating(x.type)]
+    )
+    restored, warnings = with_categories(numbers.empty_table(), file.metadata.metadata)
+    declared = frozenset(x.name for x in restored.schema if types.is_dictionary(x.type))
+    return Footer(footer, file.metadata, schema, leaves, declared, warnings)
 
 
 @contextmanager
@@ -219,18 +225,22 @@ def constant(value: str | None, n_rows: int) -> Text:
 
 
 def _source(field: Any, array: Any, footer: Footer, is_number: bool) -> Source:
-    is_declared = field.name in footer.declared and _is_number(field.type)
-    if not is_declared and (pa.types.is_integer(field.type) or pa.types.is_decimal(field.type)):
+    if field.name in footer.declared:
+        table, _ = with_categories(pa.table({field.name: array}), footer.metadata.metadata)
+        return _of_field(field, table.column(0))
+    if pa.types.is_integer(field.type) or pa.types.is_decimal(field.type):
         return _of_exact_numbers(array, is_number)
     if pa.types.is_date(field.type) or pa.types.is_timestamp(field.type):
         return _of_codes(field, _in_one(array).dictionary_encode())
     if _is_string(field.type) and pa.types.is_dictionary(array.type):
         return _of_codes(field, _in_one(array))
-    if is_declared:
-        levels = array.unique().drop_null().sort()
-        codes = pc.index_in(array.combine_chunks(), levels)
-        array = pa.chunked_array([pa.DictionaryArray.from_arrays(codes, levels)])
     return _of_field(field, array)
+
+
+def _of_field(field: Any, array: Any) -> Source:
+    """As an upload's column is read."""
+    schema = pa.schema([field.with_type(array.type).with_nullable(True)])
+    return next(named_sources(pa.Table.from_arrays([array], schema=schema)))[1]
 
 
 def _of_exact_numbers(array: Any, is_number: bool) -> Source:
