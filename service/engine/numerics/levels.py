@@ -46,8 +46,11 @@ def with_sound_references(matrix: Matrix, signs: FloatArray) -> tuple[Matrix, Fl
     swapped: dict[int, Indicators] = {}
     transform = None
     for position, part in matrix.factors:
+        own = np.flatnonzero(part.codes == part.width)
+        if not one_sided(part.take(own), signs[own])[-1]:
+            continue
         sides = one_sided(part, signs)
-        if not sides[-1] or sides.all() or (total := _total_column(matrix, part)) is None:
+        if sides.all() or (total := _total_column(matrix, part)) is None:
             continue
         sizes = np.bincount(part.codes, minlength=part.width + 1)
         level = int(np.argmax(np.where(sides == 0, sizes, -1)))
