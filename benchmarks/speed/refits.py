@@ -89,7 +89,7 @@ def _job(client: Client, body: dict, field: str) -> Timed:
     encoded, began = encode(body), time.perf_counter()
     path = "/v1/jobs/" + client.call("/v1/jobs/bootstrap", encoded)["id"]
     while client.call(path)["status"] in ("queued", "running"):
-        time.sleep(0.05)
+        time.sleep(0.1)
     rows = client.call(f"{path}/result")["intervals"]
     return Timed(time.perf_counter() - began, [row[field] for row in rows])
 

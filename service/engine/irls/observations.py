@@ -1,6 +1,7 @@
 """A GLM as arrays, and one pass over them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -150,53 +151,47 @@ def sweep(
 
     `observed` asks for the observed information in place of the expected.
     """
-    matrix, likelihood = data.matrix, data.compiled
+    kind = Kind.OBSERVED if observed else Kind.EXPECTED
+    return sweeps([(data, coefficients)], kind, information)[0]
 
-    def compiled(span: slice) -> Sweep:
-        kind = Kind.OBSERVED if observed else Kind.EXPECTED
-        return _kernel_sweep(data, kind, span, coefficients, information)
 
-    def plain(span: slice) -> Sweep:
-        if matrix.n_rows <= BLOCK_CELLS // 8 and span.stop - span.start == matrix.n_rows:
-            return _block_sweep(data, coefficients, observed, information)
-        blocks = (data.take(rows) for rows in matrix.blocks(span, 8))
-        return reduce(
-            added_sweeps, (_block_sweep(b, coefficients, observed, information) for b in blocks)
-        )
+def sweeps(
+    fits: Sequence[tuple[Observations, FloatArray]], kind: Kind, information: bool
+) -> list[Sweep]:
+    """Of fits with one matrix, family and link. The kernel reads the matrix once for them all.
+
+    With `Kind.SCORE` only the gradient counts, and whether the deviance is infinite.
+    """
+    matrix, likelihood = fits[0][0].matrix, fits[0][0].compiled
+
+    def compiled(span: slice) -> list[Sweep]:
+        assert likelihood is not None
+        own = [kernel.Fit(data.response, data.weights, data.offset, at) for data, at in fits]
+        rows = matrix.kernel_parts, matrix.n_columns, span
+        return kernel.sums(kind, *rows, own, likelihood=likelihood, information=information)
+
+    def plain(span: slice) -> list[Sweep]:
+        return [_span_sweep(*fit, span, kind == Kind.OBSERVED, information) for fit in fits]
 
     fused = likelihood is not None and (matrix.has_kernel_products or not information)
-    sums = reduce(added_sweeps, matrix.map_spans(compiled if fused else plain))
+    spans = matrix.map_spans(compiled if fused else plain)
+    return [_validated(reduce(added_sweeps, own)) for own in zip(*spans, strict=True)]
+
+
+def _validated(sums: Sweep) -> Sweep:
     valid = math.isfinite(sums.deviance) and math.isfinite(sums.gradient.sum())
     return sums if valid else sums._replace(deviance=math.inf)
 
 
-def gradient(data: Observations, coefficients: FloatArray) -> FloatArray:
-    """A sweep's gradient alone, at less cost. It is not finite where a mean is out of its range."""
-    if data.compiled is None:
-        sums = sweep(data, coefficients, information=False)
-        return sums.gradient * (1.0 if sums.deviance < math.inf else math.nan)
-    spans = data.matrix.map_spans(
-        lambda span: _kernel_sweep(data, Kind.SCORE, span, coefficients, False).gradient
-    )
-    return np.asarray(sum(spans))
-
-
-def _kernel_sweep(
-    data: Observations, kind: Kind, span: slice, coefficients: FloatArray, information: bool
+def _span_sweep(
+    data: Observations, coefficients: FloatArray, span: slice, observed: bool, information: bool
 ) -> Sweep:
-    likelihood = data.compiled
-    assert likelihood is not None
-    return kernel.sums(
-        kind,
-        data.matrix.kernel_parts,
-        data.matrix.n_columns,
-        span,
-        likelihood=likelihood,
-        response=data.response,
-        weights=data.weights,
-        offset=data.offset,
-        coefficients=coefficients,
-        information=information,
+    matrix = data.matrix
+    if matrix.n_rows <= BLOCK_CELLS // 8 and span.stop - span.start == matrix.n_rows:
+        return _block_sweep(data, coefficients, observed, information)
+    blocks = (data.take(rows) for rows in matrix.blocks(span, 8))
+    return reduce(
+        added_sweeps, (_block_sweep(b, coefficients, observed, information) for b in blocks)
     )
 
 

@@ -142,10 +142,9 @@ class Matrix:
             self.kernel_parts,
             self.n_columns,
             span,
-            response=vector,
-            weights=weights,
+            [kernel.Fit(vector, weights)],
             information=vector is None,
-        )
+        )[0]
 
     @cached_property
     def _whole(self) -> FloatArray:

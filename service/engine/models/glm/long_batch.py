@@ -12,7 +12,7 @@ import numpy as np
 from service.engine.base.arrays import FloatArray, IntArray
 from service.engine.base.caching import cached_property
 from service.engine.base.deadline import checked
-from service.engine.irls.observations import Observations, gradient, sweep
+from service.engine.irls.observations import Observations, sweep, sweeps
 from service.engine.models.glm.batch import (
     MAX_INFLATION,
     MAX_NEWTON_STEPS,
@@ -21,6 +21,7 @@ from service.engine.models.glm.batch import (
     Summaries,
     keep_freed_memory,
 )
+from service.engine.numerics.kernel import Kind, Sweep
 from service.engine.numerics.linalg import cholesky_root, inflation_limit
 
 LEFT = 5e-8
@@ -41,8 +42,35 @@ class LongSolver(GlmSolver):
         keep_freed_memory()
         refits = self._refits(counts, responses)
         shifts = np.zeros((len(refits), self.root.shape[1]))
-        settled = [self._settle(data, shift) for data, shift in zip(refits, shifts, strict=True)]
-        return GlmBatch(self, counts, responses, shifts, np.array(settled))
+
+        def passed(which: IntArray, kind: Kind) -> list[Sweep]:
+            fits = [(refits[at], self._at(shifts[at])) for at in which]
+            return sweeps(fits, kind, kind != Kind.SCORE) if fits else []
+
+        active = np.arange(len(refits))
+        shares = self.weights(counts).sum(axis=1, keepdims=True) / self.total_weight
+        shifts += np.array([s.gradient for s in passed(active, Kind.SCORE)]) @ self.root / shares
+        roots: list[FloatArray | None] = [None] * len(refits)
+        lengths, settled = np.zeros(len(refits)), np.zeros(len(refits), bool)
+        for _ in checked(range(MAX_NEWTON_STEPS)):
+            stale = np.array([roots[at] is None for at in active], bool)
+            found = passed(active[stale], Kind.OBSERVED) + passed(active[~stale], Kind.SCORE)
+            going = []
+            for at, sums in zip([*active[stale], *active[~stale]], found, strict=True):
+                root = self._inverse_root(sums.information) if roots[at] is None else roots[at]
+                if root is None or sums.deviance == np.inf:
+                    continue
+                step = root @ (sums.gradient @ self.root @ root)
+                shifts[at] += step
+                previous, lengths[at] = lengths[at], self._length(step[None])[0]
+                pace = lengths[at] / previous if lengths[at] < previous else 1.0
+                roots[at] = root if pace <= FAST or not previous else None
+                settled[at] = lengths[at] * pace <= LEFT
+                going.append(at)
+            active = np.array([at for at in going if not settled[at]], np.int64)
+            if not len(active):
+                break
+        return GlmBatch(self, counts, responses, shifts, settled)
 
     def _refits(
         self, counts: FloatArray | None, responses: FloatArray | None
@@ -61,38 +89,13 @@ class LongSolver(GlmSolver):
         size = hessian.diagonal().mean()
         return None if root is None or (root**2).sum(axis=1).max() * size > MAX_INFLATION else root
 
-    def _settle(self, data: Observations, shift: FloatArray) -> bool:
-        """Move `shift` to the refit's estimate, in place, and say whether it got there."""
-        assert data.weights is not None
-        share = data.weights.sum() / self.total_weight
-        shift += gradient(data, self._at(shift)) @ self.root / share
-        root, previous = None, 0.0
-        for _ in checked(range(MAX_NEWTON_STEPS)):
-            if root is None:
-                sums = sweep(data, self._at(shift), observed=True)
-                score, root = sums.gradient, self._inverse_root(sums.information)
-                if root is None or sums.deviance == np.inf:
-                    return False
-            else:
-                score = gradient(data, self._at(shift))
-            step = root @ (score @ self.root @ root)
-            shift += step
-            length = float(self._length(step[None])[0])
-            pace = length / previous if length < previous else 1.0
-            if length * pace <= LEFT:
-                return True
-            if previous and not pace <= FAST:
-                root = None
-            previous = length
-        return False
-
     def summarise(
         self, shifts: FloatArray, counts: FloatArray | None, response: FloatArray | None = None
     ) -> Summaries:
         count = len(shifts)
         found = Summaries(np.empty(count), np.empty(count), np.empty((count, *self.root.shape)))
-        for at, data in enumerate(checked(self._refits(counts, response))):
-            sums = sweep(data, self._at(shifts[at]))
+        fits = list(zip(self._refits(counts, response), map(self._at, shifts), strict=True))
+        for at, sums in enumerate(sweeps(fits, Kind.EXPECTED, information=True)):
             root = self._inverse_root(sums.information)
             found.deviance[at], found.pearson[at] = sums.deviance, sums.pearson
             found.roots[at] = np.nan if root is None else self.root @ root

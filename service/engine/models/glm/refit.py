@@ -22,7 +22,7 @@ MAX_COLUMNS = 48
 MAX_PAIR_CELLS = 2**24
 """A batch keeps the products of all pairs of columns, and pays only while those are few."""
 MAX_COUNT_CELLS = 2**20
-"""Refits of very many rows go singly, so that their weights take little memory."""
+"""Very large refits go singly, so that their weights and Hessians take little memory."""
 LONG_ROWS = 20_000
 LONG_ROWS_GENERAL = 1000
 """From so many rows the kernel's passes are quicker than a batch's shared products: for the
@@ -54,8 +54,9 @@ class GlmBatches(Batches):
     def size(self) -> int:
         """Their arrays should stay in the processor's cache."""
         matrix = self.problem.matrix
-        least = max(1, min(4, MAX_COUNT_CELLS // matrix.n_rows))
-        return max(least, min(512, BATCH_CELLS // max(matrix.n_rows, matrix.n_columns**2)))
+        cells = max(matrix.n_rows, matrix.n_columns**2)
+        least = max(1, min(8 if self._is_long else 4, MAX_COUNT_CELLS // cells))
+        return max(least, min(512, BATCH_CELLS // cells))
 
     @property
     def _has_few_pairs(self) -> bool:

@@ -4,6 +4,7 @@ It is built at installation if there is a C compiler. Without it `enabled` is fa
 caller takes its NumPy twin, which gives the same results to rounding.
 """
 
+from collections.abc import Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -80,44 +81,46 @@ class Sweep(NamedTuple):
     """Its derivative in θ."""
 
 
+class Fit(NamedTuple):
+    """What a pass needs beside the matrix."""
+
+    response: FloatArray | None = None
+    weights: FloatArray | None = None
+    offset: FloatArray | None = None
+    coefficients: FloatArray | None = None
+
+
 def sums(
     kind: Kind,
     parts: Parts,
     width: int,
     span: slice,
+    fits: Sequence[Fit],
     *,
     likelihood: Likelihood = _UNUSED,
-    response: FloatArray | None = None,
-    weights: FloatArray | None = None,
-    offset: FloatArray | None = None,
-    coefficients: FloatArray | None = None,
     information: bool = True,
-) -> Sweep:
-    """A family's sums. For `GIVEN`, the gradient is Xᵀ`response` and the information XᵀWX."""
+) -> list[Sweep]:
+    """Each fit's sums. For `GIVEN`, the gradient is Xᵀ`response` and the information XᵀWX."""
     size = width if information else 0
-    gradient, products = np.zeros(width), np.zeros(size * size)
-    deviance, pearson, least, *theta = _native.run(
-        kind,
-        likelihood,
-        register_bits,
-        parts,
-        span.start,
-        span.stop,
-        doubles(response),
-        doubles(weights),
-        doubles(offset),
-        None if coefficients is None else np.ascontiguousarray(coefficients, dtype=np.float64),
-        gradient,
-        products if information else None,
+    gradients, products = np.zeros((len(fits), width)), np.zeros((len(fits), size, size))
+    arrays = tuple(
+        (*_inputs(fit), gradients[at], products[at].ravel() if information else None)
+        for at, fit in enumerate(fits)
     )
-    return Sweep(deviance, pearson, gradient, products.reshape(size, size), least, *theta)
+    totals = _native.run(kind, likelihood, register_bits, parts, span.start, span.stop, arrays)
+    return [Sweep(*own[:2], gradients[at], products[at], *own[2:]) for at, own in enumerate(totals)]
 
 
 def predict(parts: Parts, span: slice, coefficients: FloatArray, out: FloatArray) -> None:
     """Write these rows of Xβ into the same rows of `out`."""
-    vector = np.ascontiguousarray(coefficients, dtype=np.float64)
-    rows = parts, span.start, span.stop
-    _native.run(Kind.PREDICT, _UNUSED, register_bits, *rows, None, None, None, vector, out, None)
+    arrays = (*_inputs(Fit(coefficients=coefficients)), out, None)
+    _native.run(Kind.PREDICT, _UNUSED, register_bits, parts, span.start, span.stop, (arrays,))
+
+
+def _inputs(fit: Fit) -> tuple[FloatArray | None, ...]:
+    vector = fit.coefficients
+    contiguous = None if vector is None else np.ascontiguousarray(vector, dtype=np.float64)
+    return doubles(fit.response), doubles(fit.weights), doubles(fit.offset), contiguous
 
 
 def doubles(values: FloatArray | None) -> FloatArray | None:

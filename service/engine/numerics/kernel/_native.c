@@ -6,25 +6,26 @@
 #include "passes.h"
 
 #if defined(__x86_64__)
-__attribute__((target("avx2,fma"))) static void run_avx2(pass *job) { run_pass(job); }
+__attribute__((target("avx2,fma")))
+static void run_avx2(pass *jobs, ptrdiff_t count) { run_pass(jobs, count); }
 #endif
-static void run_portable(pass *job) { run_pass(job); }
+static void run_portable(pass *jobs, ptrdiff_t count) { run_pass(jobs, count); }
 
 /* With the widest registers that the processor has, of at most `bits`. */
-static void run_best(pass *job, int bits) {
+static void run_best(pass *jobs, ptrdiff_t count, int bits) {
 #ifdef HAS_AVX512
     if (bits >= 512 && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl")) {
-        run_avx512(job);
+        run_avx512(jobs, count);
         return;
     }
 #endif
 #if defined(__x86_64__)
     if (bits >= 256 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-        run_avx2(job);
+        run_avx2(jobs, count);
         return;
     }
 #endif
-    run_portable(job);
+    run_portable(jobs, count);
 }
 
 typedef struct { Py_buffer *items; Py_ssize_t count; } views;
@@ -81,11 +82,10 @@ static double *aligned_zeros(size_t count) {
     return posix_memalign(&found, 64, count * sizeof(double)) ? NULL : memset(found, 0, count * sizeof(double));
 }
 
-static int allocate(pass *job) {
-    int done = !posix_memalign((void **)&job->scratch, 64, scratch_rows(job) * STRIDE * sizeof(double)) &&
-               (job->codes = malloc((job->n_factors + 1) * BLOCK * sizeof(uint32_t)));
+static int allocate_levels(pass *job) {
     const ptrdiff_t length = sums_length(job, MOST_LANES);
-    for (factor *own = job->factors; done && own < job->factors + job->n_factors; own++) {
+    int done = 1;
+    for (factor *own = job->factors; own < job->factors + job->n_factors; own++) {
         own->sums = aligned_zeros((own->width + 1) * (length + 1));
         if (!(done = own->sums != NULL)) break;
         own->effects = own->sums + (own->width + 1) * length;
@@ -96,7 +96,10 @@ static int allocate(pass *job) {
     return done;
 }
 
-static int read_arrays(views *held, PyObject *const *arrays, pass *job) {
+static int read_arrays(views *held, PyObject *fit, pass *job) {
+    PyObject *arrays[6];
+    if (!PyArg_UnpackTuple(fit, "fit", 6, 6, arrays, arrays + 1, arrays + 2, arrays + 3, arrays + 4, arrays + 5))
+        return 0;
     const int output = PyBUF_C_CONTIGUOUS | PyBUF_WRITABLE;
     Py_ssize_t p = job->width, length = job->kind == PREDICT ? job->stop : p;
     series coefficients, vector, information;
@@ -115,36 +118,66 @@ static int read_arrays(views *held, PyObject *const *arrays, pass *job) {
     return 1;
 }
 
+/* Each job gets its own arrays and sums, and all share the first one's room for a block. */
+static int prepare(views *held, PyObject *parts, PyObject *fits, pass *jobs) {
+    const Py_ssize_t room = PyTuple_Size(parts) + 1, count = PyTuple_Size(fits);
+    for (pass *job = jobs; job < jobs + count; job++) {
+        job->numbers = calloc(room, sizeof(number));
+        job->factors = calloc(room, sizeof(factor));
+        if (!job->numbers || !job->factors) return PyErr_NoMemory(), 0;
+        if (!read_parts(held, parts, job) || !read_arrays(held, PyTuple_GetItem(fits, job - jobs), job) ||
+            !allocate_levels(job))
+            return 0;
+    }
+    if (posix_memalign((void **)&jobs->scratch, 64, scratch_rows(jobs) * STRIDE * sizeof(double)) ||
+        !(jobs->codes = malloc((jobs->n_factors + 1) * BLOCK * sizeof(uint32_t))) ||
+        !(jobs->columns = calloc(room, sizeof(double *))))
+        return PyErr_NoMemory(), 0;
+    for (pass *job = jobs + 1; job < jobs + count; job++)
+        job->scratch = jobs->scratch, job->codes = jobs->codes, job->columns = jobs->columns;
+    return 1;
+}
+
+static PyObject *totals(const pass *jobs, Py_ssize_t count) {
+    PyObject *all = PyList_New(count);
+    for (const pass *job = jobs; all && job < jobs + count; job++) {
+        PyObject *own = Py_BuildValue("ddddd", job->deviance, job->pearson, job->least_weight,
+                                      job->theta_score, job->theta_bend);
+        if (own) PyList_SetItem(all, job - jobs, own);
+        else Py_CLEAR(all);
+    }
+    return all;
+}
+
 static PyObject *run(PyObject *module, PyObject *arguments) {
-    PyObject *parts, *arrays[6], *result = NULL;
+    PyObject *parts, *fits, *result = NULL;
     Py_ssize_t start, stop;
     int kind, bits;
     likelihood model;
-    if (!PyArg_ParseTuple(arguments, "i(iid)iO!nnOOOOOO", &kind, &model.variance, &model.link, &model.parameter,
-                          &bits, &PyTuple_Type, &parts, &start, &stop, arrays, arrays + 1, arrays + 2,
-                          arrays + 3, arrays + 4, arrays + 5))
+    if (!PyArg_ParseTuple(arguments, "i(iid)iO!nnO!", &kind, &model.variance, &model.link, &model.parameter,
+                          &bits, &PyTuple_Type, &parts, &start, &stop, &PyTuple_Type, &fits))
         return NULL;
-    if (kind < GIVEN || kind > SCORE || start < 0) return fail("no such pass"), NULL;
+    const Py_ssize_t room = PyTuple_Size(parts) + 1, count = PyTuple_Size(fits);
+    if (kind < GIVEN || kind > SCORE || start < 0 || !count) return fail("no such pass"), NULL;
 
-    Py_ssize_t room = PyTuple_Size(parts) + 1;
-    views held = {calloc(2 * room + 6, sizeof(Py_buffer)), 0};
-    pass job = {.kind = kind, .model = model, .start = start, .stop = stop, .least_weight = __builtin_inf()};
-    job.numbers = calloc(room, sizeof(number));
-    job.factors = calloc(room, sizeof(factor));
-    job.columns = calloc(room, sizeof(double *));
-    if (!held.items || !job.numbers || !job.factors || !job.columns) {
-        PyErr_NoMemory();
-    } else if (read_parts(&held, parts, &job) && read_arrays(&held, arrays, &job) && allocate(&job)) {
+    views held = {calloc((2 * room + 6) * count, sizeof(Py_buffer)), 0};
+    pass *jobs = calloc(count, sizeof(pass));
+    if (!held.items || !jobs) return free(held.items), free(jobs), PyErr_NoMemory();
+    for (pass *job = jobs; job < jobs + count; job++)
+        *job = (pass){.kind = kind, .model = model, .start = start, .stop = stop, .least_weight = __builtin_inf()};
+    if (prepare(&held, parts, fits, jobs)) {
         /* Taking the GIL back can cost more than a short pass does. */
-        PyThreadState *state = (stop - start) * room > 20000 ? PyEval_SaveThread() : NULL;
-        run_best(&job, bits);
+        PyThreadState *state = (stop - start) * room * count > 20000 ? PyEval_SaveThread() : NULL;
+        run_best(jobs, count, bits);
         if (state) PyEval_RestoreThread(state);
-        result = Py_BuildValue("ddddd", job.deviance, job.pearson, job.least_weight, job.theta_score, job.theta_bend);
+        result = totals(jobs, count);
     }
     for (Py_ssize_t index = 0; index < held.count; index++) PyBuffer_Release(held.items + index);
-    for (ptrdiff_t f = 0; f < job.n_factors; f++) free(job.factors[f].sums);
-    free(held.items), free(job.numbers), free(job.factors), free(job.columns);
-    free(job.scratch), free(job.codes);
+    for (pass *job = jobs; job < jobs + count; job++) {
+        for (ptrdiff_t f = 0; f < job->n_factors; f++) free(job->factors[f].sums);
+        free(job->numbers), free(job->factors);
+    }
+    free(jobs->scratch), free(jobs->codes), free(jobs->columns), free(jobs), free(held.items);
     return result;
 }
 

@@ -7,11 +7,7 @@ def run(
     parts: tuple[FloatArray | tuple[CodeArray, int, FloatArray | None], ...],
     start: int,
     stop: int,
-    response: FloatArray | None,
-    weights: FloatArray | None,
-    offset: FloatArray | None,
-    coefficients: FloatArray | None,
-    vector: FloatArray,
-    information: FloatArray | None,
+    fits: tuple[tuple[FloatArray | None, ...], ...],
     /,
-) -> tuple[float, float, float, float, float]: ...
+) -> list[tuple[float, float, float, float, float]]:
+    """Each fit is its response, weights, offset, coefficients, and the two arrays to fill."""

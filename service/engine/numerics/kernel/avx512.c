@@ -7,5 +7,5 @@
 #define LANES 8
 #include "passes.h"
 
-void run_avx512(pass *job) { run_pass(job); }
+void run_avx512(pass *jobs, ptrdiff_t count) { run_pass(jobs, count); }
 #endif

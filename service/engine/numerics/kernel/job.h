@@ -54,7 +54,7 @@ static inline ptrdiff_t scratch_rows(const pass *job) {
 
 #if defined(__x86_64__) && !defined(__clang__)
 #define HAS_AVX512
-__attribute__((visibility("hidden"))) void run_avx512(pass *job);
+__attribute__((visibility("hidden"))) void run_avx512(pass *jobs, ptrdiff_t count);
 #endif
 
 #endif

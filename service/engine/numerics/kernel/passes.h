@@ -54,9 +54,9 @@ INLINE void fetch(series from, ptrdiff_t row) {
 }
 
 /* The numbers are left to `add_products` if it will run, since it takes the longest. */
-INLINE void fetch_ahead(const pass *job, ptrdiff_t row) {
+INLINE void fetch_ahead(const pass *job, ptrdiff_t row, int leads) {
     const int in_products = job->information && job->n_numbers >= TILED_NUMBERS;
-    for (ptrdiff_t j = 0; j < job->n_numbers && !in_products; j++) fetch(job->numbers[j].values, row);
+    for (ptrdiff_t j = 0; j < job->n_numbers && leads && !in_products; j++) fetch(job->numbers[j].values, row);
     if (job->response.data) fetch(job->response, row);
     if (job->weights.data) fetch(job->weights, row);
     for (const factor *own = job->factors; own < job->factors + job->n_factors; own++)
@@ -64,11 +64,11 @@ INLINE void fetch_ahead(const pass *job, ptrdiff_t row) {
 }
 
 INLINE void row_terms(pass *job, ptrdiff_t row, ptrdiff_t padded, const double *y, const double *eta,
-                      const double *prior, double *score, double *weight) {
+                      const double *prior, double *score, double *weight, int leads) {
     const likelihood model = job->model;
     if (job->kind == SCORE) {
         for (ptrdiff_t i = 0; i < padded; i += LANES) {
-            if (i % 8 == 0) fetch_ahead(job, row + i);
+            if (i % 8 == 0) fetch_ahead(job, row + i, leads);
             AT(score + i) = AT(prior + i) * terms_at(model, AT(y + i), AT(eta + i), 0).score;
         }
         return;
@@ -77,7 +77,7 @@ INLINE void row_terms(pass *job, ptrdiff_t row, ptrdiff_t padded, const double *
     const int observed = job->kind == OBSERVED;
     vec half = ZERO, pearson = ZERO, theta_score = ZERO, theta_bend = ZERO, least = ALL(job->least_weight);
     for (ptrdiff_t i = 0; i < padded; i += LANES) {
-        if (i % 8 == 0) fetch_ahead(job, row + i);
+        if (i % 8 == 0) fetch_ahead(job, row + i, leads);
         terms own = terms_at(model, AT(y + i), AT(eta + i), proportions);
         vec w = AT(prior + i);
         half += w * at_least(own.half, 0);
@@ -270,38 +270,47 @@ INLINE void linear_predictor(pass *job, ptrdiff_t row, ptrdiff_t count, ptrdiff_
     for (ptrdiff_t i = count; i < padded; i++) eta[i] = eta[0];
 }
 
-INLINE void run_pass(pass *job) {
+/* `leads` is set for the first of the jobs that share the block, which fetches the next. */
+INLINE void run_block(pass *job, ptrdiff_t row, ptrdiff_t count, double *spare, int leads) {
+    const ptrdiff_t padded = (count + LANES - 1) / LANES * LANES;
     double *eta = job->scratch, *score = eta + STRIDE, *weight = score + STRIDE;
-    double *spare_y = weight + STRIDE, *spare_prior = spare_y + STRIDE;
-    double *weighted = spare_prior + STRIDE, *spare = weighted + job->n_numbers * STRIDE;
+    double *spare_y = weight + STRIDE, *spare_prior = spare_y + STRIDE, *weighted = spare_prior + STRIDE;
     double *by_row = spare + (job->n_numbers + job->n_factors) * STRIDE;
-    for (ptrdiff_t row = job->start; row < job->stop; row += BLOCK) {
-        ptrdiff_t count = job->stop - row < BLOCK ? job->stop - row : BLOCK;
-        ptrdiff_t padded = (count + LANES - 1) / LANES * LANES;
-        load_block(job, row, count, spare);
-        if (job->kind != GIVEN) linear_predictor(job, row, count, padded, eta);
-        if (job->kind == PREDICT) {
-            memcpy(job->vector + row, eta, count * sizeof(double));
-            continue;
-        }
-        const double *y = load(job->response, row, count, 0, spare_y);
-        const double *prior = load(job->weights, row, count, 1, spare_prior);
-        for (ptrdiff_t i = count; i < padded; i++) spare_prior[i] = 0;
-        if (job->kind == GIVEN) {
-            memcpy(score, y, count * sizeof(double));
-            memcpy(weight, prior, padded * sizeof(double));
-            for (ptrdiff_t i = count; i < padded; i++) score[i] = 0;
-        } else {
-            row_terms(job, row, padded, y, eta, prior, score, weight);
-        }
-        add_gradient(job, padded, score);
-        if (job->information) {
-            weigh_numbers(job, padded, weight, weighted, spare);
-            add_products(job, row, padded, weighted);
-        }
-        add_factors(job, count, padded, score, weight, weighted, by_row);
+    if (job->kind != GIVEN) linear_predictor(job, row, count, padded, eta);
+    if (job->kind == PREDICT) {
+        memcpy(job->vector + row, eta, count * sizeof(double));
+        return;
     }
-    if (job->kind != PREDICT) finish(job);
+    const double *y = load(job->response, row, count, 0, spare_y);
+    const double *prior = load(job->weights, row, count, 1, spare_prior);
+    for (ptrdiff_t i = count; i < padded; i++) spare_prior[i] = 0;
+    if (job->kind == GIVEN) {
+        memcpy(score, y, count * sizeof(double));
+        memcpy(weight, prior, padded * sizeof(double));
+        for (ptrdiff_t i = count; i < padded; i++) score[i] = 0;
+    } else {
+        row_terms(job, row, padded, y, eta, prior, score, weight, leads);
+    }
+    add_gradient(job, padded, score);
+    if (job->information) {
+        weigh_numbers(job, padded, weight, weighted, spare);
+        add_products(job, row, padded, weighted);
+    }
+    add_factors(job, count, padded, score, weight, weighted, by_row);
+}
+
+/* The jobs have one matrix and one scratch, and take turns at each block while it is in the cache. */
+INLINE void run_pass(pass *jobs, ptrdiff_t n_jobs) {
+    double *spare = jobs->scratch + (5 + jobs->n_numbers) * STRIDE;
+    for (ptrdiff_t row = jobs->start; row < jobs->stop; row += BLOCK) {
+        ptrdiff_t count = jobs->stop - row < BLOCK ? jobs->stop - row : BLOCK;
+        load_block(jobs, row, count, spare);
+        for (ptrdiff_t j = 0; j < jobs->n_numbers && n_jobs > 1; j++) /* as `weigh_numbers` copies */
+            if (jobs->columns[j] != spare + j * STRIDE)
+                jobs->columns[j] = memcpy(spare + j * STRIDE, jobs->columns[j], count * sizeof(double));
+        for (ptrdiff_t k = 0; k < n_jobs; k++) run_block(jobs + k, row, count, spare, k == 0);
+    }
+    for (ptrdiff_t k = 0; k < n_jobs && jobs->kind != PREDICT; k++) finish(jobs + k);
 }
 
 #endif
