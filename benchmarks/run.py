@@ -15,6 +15,7 @@ from benchmarks.speed import (
     models,
     refits,
     requests,
+    stored,
 )
 from service.engine.numerics import kernel
 
@@ -35,6 +36,7 @@ BENCHMARKS = {
     "prediction": requests.prediction,
     "memory": growth.memory,
     "scaling": growth.scaling,
+    "stored": stored.reading,
     "workers": refits.workers,
     "start": requests.start,
     "models": models.types,

@@ -17,8 +17,8 @@ SIZES = (100_000, 1_000_000, 10_000_000)
 WIDTH = 20
 
 
-def _resident(field: str) -> int:
-    status = Path("/proc/self/status").read_text()
+def resident(field: str, pid: int | str = "self") -> int:
+    status = Path(f"/proc/{pid}/status").read_text()
     return 1024 * int(re.search(rf"{field}:\s+(\d+)", status)[1])
 
 
@@ -26,7 +26,7 @@ def _measure(analysis: str, rows: int) -> dict[str, float]:
     """The best time, and the peak memory above the idle process, which counts the data too."""
     warm = make("binomial", 2000, WIDTH)
     service.analyse(analysis, data=warm.data, model=warm.model)
-    idle = _resident("VmRSS")
+    idle = resident("VmRSS")
     problem = make("binomial", rows, WIDTH)
     Path("/proc/self/clear_refs").write_text("5")  # forget the peak of making the data
     times = []
@@ -34,7 +34,7 @@ def _measure(analysis: str, rows: int) -> dict[str, float]:
         began = time.perf_counter()
         service.analyse(analysis, data=problem.data, model=problem.model)
         times.append(time.perf_counter() - began)
-    return {"seconds": min(times), "bytes": _resident("VmHWM") - idle}
+    return {"seconds": min(times), "bytes": resident("VmHWM") - idle}
 
 
 def _apart(analysis: str, rows: int) -> dict[str, float]:

@@ -31,7 +31,9 @@ def encode(body: Any) -> bytes:
 
 
 class Client:
-    def __init__(self, port: int, *, keep_alive: bool) -> None:
+    def __init__(self, port: int, *, keep_alive: bool, pid: int | None = None) -> None:
+        self.pid = pid
+        """The server's."""
         self.connection = http.client.HTTPConnection("127.0.0.1", port, timeout=600)
         self.keep_alive = keep_alive
 
@@ -68,7 +70,7 @@ def serving(name: str = "glm-service", **settings: object) -> Iterator[Client]:
         try:
             _wait_for(port, process)
             # On a kept connection plumber waits 40 ms for an acknowledgement; a new one is quicker.
-            yield Client(port, keep_alive=name != "R plumber")
+            yield Client(port, keep_alive=name != "R plumber", pid=process.pid)
         finally:
             process.terminate()
             process.wait(60)
