@@ -116,7 +116,7 @@ def _read_text(
 def _streamed(text: Content, options: FileOptions, limits: Limits, spill: Spill) -> Dataset | None:
     """None unless the text is a plain table in lines."""
     head = text.head
-    if _FENCE.match(head) or _JSON_STRING.match(head) or head.isspace():
+    if _FENCE.match(head) or _JSON_STRING.match(head) or not head.strip():
         return None
     if any(len(x) > _LONGEST_LINE and b"\n" not in x and b"\r" not in x for x in text.steps()):
         return None

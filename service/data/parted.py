@@ -33,6 +33,8 @@ Remember = Callable[[str, Callable[[], tuple[Any, int]]], Any]
 
 _OWN = ("sources", "n_rows", "parts", "remember")
 """The fields that `over` is not given."""
+_SHOWN_WHOLE_BYTES = 2**23
+"""Rows of so small a dataset are shown from whole columns, which stay in the cache."""
 _DISTINCT_CELL_BYTES = 300
 """A distinct cell as a Python string, in the indexes that unite and read it."""
 
@@ -176,7 +178,9 @@ class PartedDataset(Dataset):
         return notices
 
     def arrays(self, offset: int, limit: int) -> dict[str, FloatArray | list[Cell]]:
-        """Only the parts that have these rows are read."""
+        """Of a large dataset, only the parts that have these rows are read."""
+        if self.nbytes <= _SHOWN_WHOLE_BYTES:
+            return super().arrays(offset, limit)
         windows = list(self._windows(self.names, offset, limit))
         arrays: dict[str, FloatArray | list[Cell]] = {}
         for name in checked(self.names):
@@ -203,6 +207,8 @@ class PartedDataset(Dataset):
         return shown_cells(column, distinct.places(run))
 
     def written_bytes(self, offset: int, limit: int) -> int:
+        if self.nbytes <= _SHOWN_WHOLE_BYTES:
+            return super().written_bytes(offset, limit)
         texts = [name for name in self.names if name not in self.numbers]
         labels = (x.written_bytes(0, x.n_rows) for x in self._windows(texts, offset, limit))
         n_rows = len(range(self.n_rows)[offset : offset + limit])

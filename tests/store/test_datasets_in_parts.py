@@ -22,6 +22,7 @@ def tiny_parts(monkeypatch):
     monkeypatch.setattr("service.data.survey.LARGE_BYTES", 0)
     monkeypatch.setattr("service.data.survey.LEAST_PART_ROWS", 20)
     monkeypatch.setattr("service.data.manifest.PART_ROWS", 7)
+    monkeypatch.setattr("service.data.parted._SHOWN_WHOLE_BYTES", 0)
 
 
 @pytest.fixture

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from service.analyses.core.context import Context
+from service.analyses.core.large import require_room
 from service.data import Dataset
 from service.engine.base.arrays import BoolArray
 from service.engine.base.deadline import checkpoint
@@ -31,6 +32,7 @@ def check_new_columns(context: Context, data: Dataset) -> None:
 def read_new(context: Context, data: Dataset, columns: Sequence[str]) -> Table:
     """These columns of new rows, read as in training."""
     needs = Needs(tuple(columns), fields=dict.fromkeys(columns, "new_data"))
+    require_room(data, needs, context.limits)
     types = {name: context.types[name] for name in columns}
     return data.table(needs, types, context.date_orders)[0]
 
