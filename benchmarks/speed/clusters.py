@@ -20,9 +20,9 @@ def least_squares() -> Iterator[Row]:
     columns = {f"x{j}": column for j, column in enumerate(x)}
     formula = "y ~ " + " + ".join(columns)
     columns |= {"y": (random.normal(0, 0.3, WIDTH) @ x + noise).round(3), "g": groups}
-    r.load(columns)
-    r.evaluate("library(fixest); setFixest_nthreads(0); d$g <- as.integer(d$g); 0")
-    peer = r.contestant(f"{SCALE} * se(feols({formula}, d, cluster = ~g))")
+    r.load(columns, r.FIXEST)
+    r.evaluate("library(fixest); setFixest_nthreads(0); d$g <- as.integer(d$g); 0", r.FIXEST)
+    peer = r.contestant(f"{SCALE} * se(feols({formula}, d, cluster = ~g))", r.FIXEST)
     with serving() as client:
         stored = client.call("/v1/datasets", encode(columns))["id"]
         options = {"model": {"formula": formula}, "cluster": "g", "covariance": "HC1"}

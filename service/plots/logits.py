@@ -114,6 +114,7 @@ def _draw(source: Source, options: ChartOptions) -> Figure:
     marks = "Dashes show" if labels else "Lines show" if names else "The orange line shows"
     notes = [
         f"Groups of rows, with ½ added to each count and {percent(source.level)} intervals.",
+        "The intervals ignore the survey's design." if source.sample.sampled else "",
         f"{marks} what the model expects of them.",
         predictors.levels_note(source, name),
         f"The first {MOST_SERIES} of {len(odds):,} logits." if len(odds) > MOST_SERIES else "",
