@@ -16,6 +16,7 @@ from benchmarks.speed import (
     refits,
     requests,
     stored,
+    streamed,
 )
 from service.engine.numerics import kernel
 
@@ -43,6 +44,7 @@ BENCHMARKS = {
     "lasso": models.lasso,
     "lasso-factor": models.lasso_with_factor,
     "mixed": mixed.fits,
+    "streamed": streamed.fits,
 }
 VERDICTS = {True: "yes", False: "**no**", None: ""}
 
