@@ -1,7 +1,6 @@
 """Servers on loopback for the benchmarks, and one plain client for all of them."""
 
 import http.client
-import json
 import os
 import socket
 import subprocess
@@ -51,7 +50,7 @@ class Client:
             self.connection.close()
         if response.status >= 300:
             raise RuntimeError(f"{path} answered {response.status}: {content[:300]!r}")
-        return json.loads(content)
+        return orjson.loads(content)
 
 
 @contextmanager

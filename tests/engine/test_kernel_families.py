@@ -59,7 +59,7 @@ def assert_rows_agree(family, link, response, etas):
     assert (np.abs(got[:, 4] - observed) <= 1e-12 * (size + np.abs(observed)) + 1e-290)[valid].all()
 
 
-@pytest.fixture(params=[128, 256, 512])
+@pytest.fixture(params=[512, *(pytest.param(b, marks=pytest.mark.system) for b in (128, 256))])
 def _every_width(request, monkeypatch):
     monkeypatch.setattr(kernel, "register_bits", request.param)
 
