@@ -177,9 +177,14 @@ class PartedDataset(Dataset):
                 notices += (loaded or self.distinct([name])[name][1]).level_orders([name])
         return notices
 
+    @property
+    def _shown_whole(self) -> bool:
+        small = self.nbytes <= _SHOWN_WHOLE_BYTES
+        return small and not any(isinstance(part, Sliceable) for part in self.parts)
+
     def arrays(self, offset: int, limit: int) -> dict[str, FloatArray | list[Cell]]:
         """Of a large dataset, only the parts that have these rows are read."""
-        if self.nbytes <= _SHOWN_WHOLE_BYTES:
+        if self._shown_whole:
             return super().arrays(offset, limit)
         windows = list(self._windows(self.names, offset, limit))
         arrays: dict[str, FloatArray | list[Cell]] = {}
@@ -207,7 +212,7 @@ class PartedDataset(Dataset):
         return shown_cells(column, distinct.places(run))
 
     def written_bytes(self, offset: int, limit: int) -> int:
-        if self.nbytes <= _SHOWN_WHOLE_BYTES:
+        if self._shown_whole:
             return super().written_bytes(offset, limit)
         texts = [name for name in self.names if name not in self.numbers]
         labels = (x.written_bytes(0, x.n_rows) for x in self._windows(texts, offset, limit))

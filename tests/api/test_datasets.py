@@ -4,7 +4,7 @@ import pyarrow as pa
 import pytest
 
 from service.analyses.core.examples import CHALLENGER, CHALLENGER_FIT, CHALLENGER_MODEL
-from tests.server import in_process
+from tests.server import in_process, serving, wait_until
 
 CSV = b"dose;site;note\n1,5;01;=1+1\nNA;02;b\n3;01;c\n"
 ROWS = {"dose": [1.5, None, 3], "site": ["01", "02", "01"], "note": ["=1+1", "b", "c"]}
@@ -145,3 +145,29 @@ def test_an_upload_may_be_larger_than_the_memory_limit(tmp_path):
         refused = client.post("/v1/datasets", content=b"[" + b"[1],\n" * 5_000_000 + b"[1]]")
         assert "read whole" in refused.json()["detail"]
         assert client.state.admission.bodies.on_disk.used == 0
+
+
+@pytest.mark.system
+def test_a_job_and_a_bundle_have_the_rows_of_a_combination_of_parts(tmp_path):
+    copies = 8000
+    table = pa.table({name: own * copies for name, own in CHALLENGER.items()})
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    with serving(tmp_path, job_workers=1) as server:
+        client = server.client
+        location, day = upload(client, content=sink.getvalue().to_pybytes())
+        both = client.post("/v1/datasets/combine", json={"dataset_ids": [day["id"]] * 2}).json()
+        fit = {"dataset_id": both["id"], "model": CHALLENGER_MODEL}
+        job = client.post("/v1/jobs/models", json=fit).headers["location"]
+        for one in (location, f"/v1/datasets/{both['id']}"):
+            assert client.delete(one).status_code == 204
+        wait_until(lambda: client.get(job).json()["finished_at"])
+        model = client.get(f"{job}/result").json()
+        bundle = client.get(f"/v1/models/{model['id']}/export", params={"format": "bundle"})
+        imported = client.post("/v1/models/import", content=bundle.content).json()
+        anova = client.post("/v1/anova", json={"model_id": imported["id"]})
+        assert anova.json() == client.post("/v1/anova", json={"model_id": model["id"]}).json()
+        assert anova.status_code == 200
+        once = client.post("/v1/fit", json=CHALLENGER_FIT).json()
+    assert model["deviance"] == pytest.approx(2 * copies * once["deviance"])
