@@ -6,6 +6,7 @@ import platform
 from importlib.metadata import version
 
 from benchmarks.speed import (
+    absorbed,
     clusters,
     families,
     fits,
@@ -45,6 +46,7 @@ BENCHMARKS = {
     "lasso-factor": models.lasso_with_factor,
     "mixed": mixed.fits,
     "streamed": streamed.fits,
+    "absorbed": absorbed.fits,
 }
 VERDICTS = {True: "yes", False: "**no**", None: ""}
 

@@ -9,13 +9,14 @@ import argparse
 import sys
 import time
 
-from benchmarks.simulation import bootstraps, covariances, intervals, mixed, sizes
+from benchmarks.simulation import absorbed, bootstraps, covariances, intervals, mixed, sizes
 from benchmarks.simulation.setting import simulate
 from service.engine.base.threads import set_thread_count
 
 SETTINGS = (
     *intervals.SETTINGS,
     *mixed.SETTINGS,
+    *absorbed.SETTINGS,
     *covariances.SETTINGS,
     *bootstraps.SETTINGS,
     *sizes.SETTINGS,

@@ -16,6 +16,7 @@ from service.engine.diagnostics.normality import SHAPIRO_WILK_MOST, OrderedSampl
 from service.engine.diagnostics.outliers import outlier_test
 from service.engine.diagnostics.residuals import Residuals, array_count, lack_of
 from service.engine.protocol.distribution import Distribution
+from service.engine.protocol.predictor import LinearPredictor
 from service.engine.protocol.terms import model_terms
 
 WHAT = "The analysis 'diagnostics'"
@@ -90,7 +91,9 @@ def _diagnose(fit: Residuals, level: float) -> DiagnosticsResult:
             "it is left out. Use 'anderson_darling'."
         )
         notices.append(Notice("not_computed", message))
-    if any(part.design.labels and not part.design.intercept for part in fit.problem.term_parts):
+    predictor, designs = fit.problem.find(LinearPredictor), fit.problem.term_parts
+    centred = predictor is not None and predictor.absorbed_columns
+    if not centred and any(part.design.labels and not part.design.intercept for part in designs):
         message = "Without an intercept, variance inflation also measures distance from zero."
         notices.append(Notice("no_intercept", message))
     return DiagnosticsResult(

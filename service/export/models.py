@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from service.engine.base.arrays import FloatArray
+from service.engine.design.combinations import Groups
 from service.engine.design.syntax import Expression
 from service.engine.frame.table import ColumnType
 from service.engine.models.additive.gam.model import GamModel
@@ -26,9 +27,9 @@ from service.engine.models.counts.two_part import LEAST_LOG_MEAN
 from service.engine.models.counts.zero_inflated import ZeroInflatedModel
 from service.engine.models.dispersion.beta.model import BetaModel
 from service.engine.models.dispersion.double_glm import DoubleGlmModel
+from service.engine.models.glm.absorbed.model import UNLINKED, AbsorbedModel
 from service.engine.models.glm.model import GlmModel, LinkModel
 from service.engine.models.grouped.gee.model import GeeModel
-from service.engine.models.grouped.mixed.groups import Grouping
 from service.engine.models.grouped.mixed.model import MixedModel
 from service.engine.models.grouped.panel.model import EntityModel, TwoWayModel
 from service.engine.models.likelihood.model import LikelihoodModel
@@ -139,7 +140,27 @@ def _mixed(model: MixedModel, row: Row) -> list[Node]:
     return [f.INVERSE_LINKS[model.link.name](total(terms))]
 
 
-def _group_code(row: Row, grouping: Grouping) -> Node:
+@_provides(AbsorbedModel)
+def _absorbed(model: AbsorbedModel, row: Row) -> list[Node]:
+    columns, codes = design_columns(row, model.design), [_group_code(row, g) for g in model.groups]
+    ends = np.cumsum([len(one.keys) for one in model.groups])[:-1]
+
+    def of_levels(values: FloatArray) -> Node:
+        each = zip(codes, np.split(values, ends), strict=True)
+        return total(lookup(code, np.append(own, 0.0)) for code, own in each)
+
+    for code, one in zip(codes, model.groups, strict=True):
+        row.require(where(code < len(one.keys), 0))
+    if model.gauges.any():
+        row.require(where(of_levels(model.gauges) ** 2 < UNLINKED**2, 0))
+    if model.null_space.size:
+        leaks = (columns.combined(v) - of_levels(model.centres @ v) for v in model.null_space.T)
+        row.require(where(total(leak**2 for leak in leaks) < ESTIMABLE, 0))
+    eta = columns.combined(model.known_coefficients) + of_levels(model.effects)
+    return [f.INVERSE_LINKS[model.link.name](eta + offset(row, model.design, model.spec.offset))]
+
+
+def _group_code(row: Row, grouping: Groups) -> Node:
     """The position among the fitted groups; their number for a new one."""
     codes, places, sizes = [], [], []
     for name, labels in zip(grouping.columns, zip(*grouping.keys, strict=True), strict=True):

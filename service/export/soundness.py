@@ -18,6 +18,7 @@ from service.data import Dataset
 from service.engine.base.errors import InputError, Notice, RowError
 from service.engine.base.limits import Limits
 from service.engine.design import Design, Response
+from service.engine.design.combinations import Groups
 from service.engine.design.complete import readers_in
 from service.engine.design.contrasts import FactorCoding
 from service.engine.design.learnt import LevelOrders
@@ -25,6 +26,7 @@ from service.engine.design.syntax import Expression
 from service.engine.frame.table import Categorical, Column, Numeric, Table
 from service.engine.models.additive.gam.tensors import TensorBasis
 from service.engine.models.additive.gam.terms import SmoothTerm
+from service.engine.models.glm.absorbed.model import AbsorbedModel
 from service.engine.models.grouped.mixed.model import MixedModel
 from service.engine.models.trees.partition.model import PartitionModel
 from service.engine.models.trees.partition.nodes import LEAF, NEITHER, NUMERIC
@@ -189,9 +191,7 @@ def _check_groups(model: MixedModel) -> None:
     require(layout.sizes == tuple(len(one.keys) for one in groupings), problem)
     require(layout.widths == tuple(len(one.names) for one in groupings), problem)
     require(0 < layout.chain <= len(groupings) and min(layout.sizes) > 1, problem)
-    for one in groupings:
-        require(one.columns and set(one.columns) <= set(model.inputs), problem)
-        require(set(map(len, one.keys)) == {len(one.columns)}, problem)
+    _check_keys(model, groupings, problem)
     for at, later in enumerate(layout.ancestors):
         require(
             [up.shape for up in later] == [(layout.sizes[at],)] * (layout.chain - at - 1), problem
@@ -202,6 +202,23 @@ def _check_groups(model: MixedModel) -> None:
     require(model.loading.shape == (layout.firsts[-1],) * 2, problem)
     require(model.covariance_slopes.shape[1:] == (size, size), problem)
     require(model.covariance_root is not None, problem)
+
+
+def _check_keys(model: Model, groups: tuple[Groups, ...], problem: str) -> None:
+    for one in groups:
+        require(one.columns and set(one.columns) <= set(model.inputs), problem)
+        require(set(map(len, one.keys)) == {len(one.columns)}, problem)
+
+
+def _check_absorbed(model: AbsorbedModel) -> None:
+    sizes, problem = [len(one.keys) for one in model.groups], "its absorbed effects do not agree"
+    count, width = sum(sizes), len(model.names)
+    _check_keys(model, model.groups, problem)
+    require(count and model.heights.shape == model.gauges.shape == (count,), problem)
+    require((model.centres.shape, model.negligible.shape) == ((count, width), (width,)), problem)
+    if (variances := model.variances) is not None:
+        require(variances.first.shape == (sizes[0],), problem)
+        require(variances.root.shape[:-1] == (count,), problem)
 
 
 def _between(values: np.ndarray, low: int, end: Any) -> bool:
@@ -217,6 +234,7 @@ _CHECKS: dict[type, Any] = {
     SmoothTerm: _check_smooth,
     PartitionModel: _check_trees,
     MixedModel: _check_groups,
+    AbsorbedModel: _check_absorbed,
 }
 
 

@@ -61,7 +61,7 @@ def test_a_slope_and_its_error_are_those_of_differenced_predictions(name):
 
     centre = model.known_coefficients
     np.testing.assert_allclose(column(rows, "estimate"), effect(centre), 1e-5, 1e-8)
-    if model.covariance_root is not None:
+    if model.covariance_root is not None and name != "absorbed":  # whose effects add variance
         moves = model.covariance_root.T * 1e-3
         spread = [(effect(centre + move) - effect(centre - move)) / 2e-3 for move in moves]
         np.testing.assert_allclose(column(rows, "std_error"), np.linalg.norm(spread, axis=0), 1e-4)

@@ -74,7 +74,7 @@ def test_over_the_rows_a_difference_is_the_marginal_effect(name):
     assert all(row["conf_low"] < row["estimate"] < row["conf_high"] for row in found["means"])
 
 
-@pytest.mark.parametrize("name", TYPES)
+@pytest.mark.parametrize("name", [name for name in TYPES if name != "absorbed"])
 def test_with_every_column_given_a_mean_is_the_prediction(name):
     body = {"data": model_examples.DATA, "model": model_examples.MODELS[name]}
     rows = analyse("means", **body, by="group", at={"x": 0.5, "z": -1})["means"]

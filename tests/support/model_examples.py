@@ -64,5 +64,12 @@ _FIELDS = {
 }
 MODELS = {name: {"type": name, **fields} for name, fields in _FIELDS.items()}
 MODELS["penalised"] = {**MODELS["glm"], "penalty": {"alpha": 0.5, "lambda": 0.02}}
+MODELS["absorbed"] = {
+    "type": "glm",
+    "formula": f"exp(y/2) ~ {_TERMS}",
+    "family": "gamma",
+    "link": "log",
+    "absorb": ["copies", "period"],
+}
 
 EXAMPLES = {name: (DATA, model) for name, model in MODELS.items()}

@@ -112,7 +112,8 @@ def _check_level_count(
         detail = (
             f"The factor {quoted(name)} has {count:,} levels, and the limit is "
             f"{limits.design_columns:,} design columns (GLM_MAX_DESIGN_COLUMNS). If it identifies "
-            "rows, take it out of the formula; otherwise merge rare levels."
+            "rows, take it out of the formula. To adjust for it, name it in the 'absorb' of "
+            "a 'glm' instead, or merge rare levels."
         )
         raise InputError("too_many_columns", detail, field)
     if contrast == "poly" and count > MOST_POLYNOMIAL_LEVELS:
@@ -172,7 +173,7 @@ class _Layout:
             f"The design would have {shown(self.terms.intercept + sum(widths))} columns, and the "
             f"limit is {limits.design_columns:,} (GLM_MAX_DESIGN_COLUMNS). The widest term is "
             f"{quoted(self.terms.labels[widths.index(widest)])}, with {shown(widest)}. "
-            "Use fewer terms or levels, or a lower degree."
+            "Use fewer terms or levels, or a lower degree. A 'glm' can 'absorb' large factors."
         )
         return InputError("too_many_columns", detail, self.terms.field)
 

@@ -35,8 +35,10 @@ def reachable_edges(data: Observations) -> list[float]:
 
 
 def on_edge(data: Observations, coefficients: FloatArray) -> bool:
-    means = data.link.inverse(data.linear_predictor(coefficients))
     ends = [end for end in data.means if math.isfinite(end) and end not in data.link.limits]
+    if not ends:
+        return False
+    means = data.link.inverse(data.linear_predictor(coefficients))
     return any(not np.abs(means - end).min() > NEAR * abs(data.central_mean - end) for end in ends)
 
 

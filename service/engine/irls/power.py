@@ -18,7 +18,7 @@ from service.engine.base.errors import InputError
 from service.engine.families.families import get_family
 from service.engine.families.tweedie import TweedieLikelihood, deviance_slope
 from service.engine.irls.observations import Observations
-from service.engine.irls.solver import solve
+from service.engine.irls.solver import Solver, solve
 from service.engine.numerics.distributions import critical_value
 from service.engine.numerics.long_arrays import blockwise
 from service.engine.numerics.solution import Control, Solution
@@ -55,7 +55,11 @@ class PowerFit(NamedTuple):
 
 
 def solve_with_power(
-    data: Observations, likelihood: TweedieLikelihood, start: FloatArray | None, control: Control
+    data: Observations,
+    likelihood: TweedieLikelihood,
+    start: FloatArray | None,
+    control: Control,
+    solver: Solver = solve,
 ) -> tuple[Solution, PowerFit]:
     from scipy.optimize import brentq
 
@@ -67,7 +71,7 @@ def solve_with_power(
         near = solutions.get(min(solutions, key=lambda other: abs(other - power), default=power))
         hint = start if near is None else None if near.infinite else near.coefficients
         own = replace(data, family=get_family("tweedie", power=power))
-        solution = solutions[power] = solve(own, hint, control)
+        solution = solutions[power] = solver(own, hint, control)
         if not solution.converged:
             return 0.0  # which ends the search here
         peak = likelihood.peak(power, solution.deviance)

@@ -1,5 +1,6 @@
 """Maximum likelihood for a GLM given as arrays: from any data to a diagnosed solution."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 
@@ -28,6 +29,8 @@ from service.engine.numerics.solution import DEFAULT_CONTROL, Control, Solution
 
 SAME_PEAK = 1e-9
 """Deviances that differ by less than this share belong to one peak, reached from two starts."""
+
+Solver = Callable[[Observations, FloatArray | None, Control], Solution]
 
 
 def solve(

@@ -15,7 +15,7 @@ from service.engine.base.arrays import FloatArray
 from service.engine.base.deadline import checked
 from service.engine.families.families import POISSON, digamma_gap, get_family, tally
 from service.engine.irls.observations import Observations
-from service.engine.irls.solver import solve
+from service.engine.irls.solver import Solver, solve
 from service.engine.numerics.solution import Control, Solution
 from service.engine.numerics.tolerances import TINY
 
@@ -55,10 +55,12 @@ class ThetaFit(NamedTuple):
     std_error: float
 
 
-def solve_with_theta(data: Observations, start: FloatArray | None, control: Control) -> ThetaFit:
+def solve_with_theta(
+    data: Observations, start: FloatArray | None, control: Control, solver: Solver = solve
+) -> ThetaFit:
     """Alternate between θ and the coefficients, which converges fast since they are orthogonal."""
     data = data.without_zero_weights()
-    poisson = solution = solve(replace(data, family=POISSON), start, control)
+    poisson = solution = solver(replace(data, family=POISSON), start, control)
     trace, theta = solution.trace, math.nan
     with np.errstate(all="ignore"):
         for _ in checked(range(MAX_ROUNDS)):
@@ -68,7 +70,7 @@ def solve_with_theta(data: Observations, start: FloatArray | None, control: Cont
             if math.isinf(theta):
                 return ThetaFit(poisson, theta, math.nan)
             family = get_family("negative_binomial", theta)
-            solution = solve(replace(data, family=family), solution.coefficients, control)
+            solution = solver(replace(data, family=family), solution.coefficients, control)
             trace += solution.trace
             settled = has_settled(theta, previous, information)
             if settled or not solution.converged:

@@ -41,14 +41,16 @@ class Aliasing:
         return self.null_space.size > 0
 
 
-def find_aliasing(matrix: Matrix, weights: FloatArray | None = None) -> Aliasing:
+def find_aliasing(
+    matrix: Matrix, weights: FloatArray | None = None, tolerance: float = TOLERANCE
+) -> Aliasing:
     """Go through the columns in order, so that the later of two collinear ones is dropped."""
     size = np.sqrt(matrix.n_rows if weights is None else weights.sum())
     if not matrix.is_small:
         guess = _from_cross_products(matrix, weights, size)
         if guess is not None:
             return guess
-    return _in_order(triangle(matrix, weights) / size, TOLERANCE)
+    return _in_order(triangle(matrix, weights) / size, tolerance)
 
 
 def estimable_rows(matrix: Matrix, null_space: FloatArray) -> BoolArray | None:

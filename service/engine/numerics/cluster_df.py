@@ -31,7 +31,7 @@ def effective_clusters(rows: RowScores, clusters: CodeArray) -> FloatArray:
     directions = rows.basis @ unit_rows(rows.root).T
     weights = (rows.residuals**2 if rows.weights is None else rows.weights) * rows.copies
     count = int(clusters.max()) + 1
-    if not rows.matrix.is_small and are_few(count, len(rows.root)):
+    if not rows.matrix.is_small and are_few(count, len(rows.root), len(clusters) // 2):
         shares = square_sums(rows.matrix, directions, weights, clusters, count)
         total, squares = shares.sum(axis=0), (shares**2).sum(axis=0)
     else:

@@ -6,7 +6,7 @@ one row's values. By the chain rule ∂μₖ/∂βⱼ = (∂μₖ/∂ηⱼ) Xⱼ
 """
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -97,6 +97,8 @@ class LinearPredictor(Capability):
     equations: tuple[Equation, ...]
     models_event: bool = False
     """Whether the link's inverse of its only equation is the probability of an event."""
+    absorbed_columns: tuple[str, ...] = ()
+    """Those whose levels' effects are refitted with the coefficients, and cannot be varied."""
     combines: bool = False
     """Whether a mean combines equations. If not, each is the link's inverse of one of them."""
 
@@ -124,9 +126,12 @@ class LinearPredictor(Capability):
         """Columns whose values have effects that are no coefficients, as a panel's entities do."""
         return ()
 
-    def group_variance(self, model: Model, table: Table, weights: FloatArray) -> float:
-        """What those effects add to the variance of the rows' weighted sum of η."""
-        return 0.0
+    def group_root(self, model: Model, table: Table, pulls: Iterable[FloatArray]) -> FloatArray:
+        """A root of what those effects add to the covariance of sums over the rows.
+
+        Each pull holds one sum's derivatives in the rows' η. Under the identity link there is one.
+        """
+        raise NotImplementedError
 
     @property
     def mean_equations(self) -> tuple[Equation, ...]:
@@ -176,6 +181,10 @@ class MeanRows:
         slopes = self.predictor.slopes(model, self.etas(model))
         return _pulled_back(model, self.equations, slopes, weights)
 
+    def pulls(self, model: Model) -> FloatArray:
+        """∂μ/∂η, where there is one of each."""
+        return next(self.predictor.slopes(model, self.etas(model)))[:, 0]
+
 
 class SlopeRows:
     """The slopes of one table's means in a column x, and their derivatives in the coefficients.
@@ -206,6 +215,11 @@ class SlopeRows:
         direct = _pulled_back(model, self.equations, predictor.slopes(model, etas), weights)
         bends = predictor.bends(model, etas, self.moves(model))
         return direct + _pulled_back(model, self.rows.equations, bends, weights)
+
+    def pulls(self, model: Model) -> FloatArray:
+        """The derivative of `means` in η, where there is one of each."""
+        rows = self.rows
+        return next(rows.predictor.bends(model, rows.etas(model), self.moves(model)))[:, 0]
 
 
 def _etas(model: Model, equations: Sequence[tuple[slice, DesignRows]]) -> list[FloatArray]:

@@ -9,6 +9,7 @@ from service.engine.families.families import Binomial
 from service.engine.numerics.survey import SurveyDesign
 from service.engine.protocol.capability import Capability, Lack
 from service.engine.protocol.model import Problem, refusal
+from service.engine.protocol.predictor import LinearPredictor
 from service.engine.protocol.responses import Errors, FamilyResponse
 from service.engine.protocol.scores import Scores
 from service.engine.resampling.acceleration import has_scores
@@ -70,7 +71,7 @@ def choose_scheme(problem: Problem, choices: Choices) -> SchemeName:
             detail = f"'{name}' applies to the scheme {' or '.join(schemes)}, not {scheme}."
             raise InputError("conflicting_fields", detail, name)
     if scheme == "wild":
-        _check_wild(choices)
+        _check_wild(problem, choices)
     if reason := _against_scheme(problem, scheme):
         usable = (f"'{one}'" for one in _USUAL if not _against_scheme(problem, one))
         lack = Lack(f"{reason}. Use the 'scheme' {' or '.join(usable)}", "scheme")
@@ -78,9 +79,12 @@ def choose_scheme(problem: Problem, choices: Choices) -> SchemeName:
     return scheme
 
 
-def _check_wild(choices: Choices) -> None:
+def _check_wild(problem: Problem, choices: Choices) -> None:
+    predictor = problem.find(LinearPredictor)
+    absorbs = predictor is not None and bool(predictor.absorbed_columns)
+    beyond = choices.statistic != "coefficients" if absorbs else choices.statistic == "auc"
     needs_responses = {
-        "statistic": choices.statistic == "auc",
+        "statistic": beyond,
         "null_model": choices.tests,
         "interval": choices.new_observations,
     }

@@ -132,7 +132,8 @@ def test_prediction_limits_of_a_well_known_poisson_mean_are_its_quantiles():
 @pytest.mark.parametrize("name", MODELS)
 def test_each_type_draws_new_observations_or_says_why_not(name):
     request = {"model": MODELS[name], "replicates": 6, **NEW}
-    if name not in ("nb1", "hurdle", "zero_inflated", "double_glm", "beta", "gls", "panel"):
+    drawn = ("nb1", "hurdle", "zero_inflated", "double_glm", "beta", "gls", "panel", "absorbed")
+    if name not in drawn:
         assert refusal("bootstrap", data=DATA, **request).field == "interval"
         return
     spread = column(bootstrap(**request)["intervals"], "std_error").mean()

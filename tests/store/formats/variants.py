@@ -45,6 +45,12 @@ VARIANTS = {
     "poisson hurdle": _like("hurdle", family="poisson", zero_link="cloglog"),
     "regression tree": _like("tree", formula="y ~ x + z + group", prune="none"),
     "tensor": _like("gam", formula="y ~ te(x, z, k = 3) + ti(x, period, k = 3)", family="gaussian"),
+    "listed effects": _like(
+        "absorbed",
+        formula="exp(y) ~ x",
+        absorb=["unit", "period:group"],
+        list_effects=True,
+    ),
     "two-way panel": _like("panel", effects="within", time_effects=True, list_effects=True),
     "class counts": _like("multinomial", formula="cbind(count, copies, period) ~ x", levels={}),
     "nested splits": _like(

@@ -170,7 +170,7 @@ class EffectFunction(ABC):
             return np.full(len(self.labels), model.wald_df)
         gradients = self.evaluate(model, np.eye(len(model.names)), None)[1]
         assert gradients is not None
-        return model.combination_df(gradients)
+        return model.combination_df(gradients[:, : len(model.names)])
 
     def report(self, level: float) -> Effects:
         """The effects of the model that this function was made for, with Wald limits."""

@@ -74,6 +74,13 @@ class _Piece:
         gradient = self.high.gradient(model, weights)
         return gradient if self.low is None else gradient - self.low.gradient(model, weights)
 
+    def pulls(self, model: Model) -> FloatArray:
+        """The derivative of each row's effect in its η."""
+        assert not isinstance(self.high, _Predictions)
+        assert not isinstance(self.low, _Predictions)
+        pulls = self.high.pulls(model)
+        return (pulls if self.low is None else pulls - self.low.pulls(model)) / self.widths
+
 
 class MarginalEffects(EffectFunction):
     def __init__(self, problem: Problem, model: Model, query: EffectQuery) -> None:
@@ -242,20 +249,36 @@ class MarginalEffects(EffectFunction):
                 )
                 yield _Piece(index, rows, high, low, widths)
 
+    def _shares(self, counts: FloatArray | None) -> FloatArray:
+        sizes = product(self.trials, self.sample.counted(counts))
+        shares = np.ones(self.table.n_rows) if sizes is None else sizes
+        return np.asarray(shares / shares.sum())
+
+    def _movable(self, index: int, shares: FloatArray) -> FloatArray:
+        """A formula with is.na(x) fits rows that have no x to move."""
+        if (gaps := self.table.column(self.moves[index].name).missing) is None:
+            return shares
+        return np.where(gaps, 0.0, shares) / (shares[~gaps].sum() or np.nan)
+
+    def _pulls(self, model: Model, counts: FloatArray | None) -> Iterator[FloatArray]:
+        """Each effect's derivatives in the rows' η."""
+        shares = self._shares(counts)
+        for index in range(len(self.terms)):
+            if index not in self.moves:
+                yield 0 * shares
+                continue
+            pieces = self._pieces({index: self.moves[index]})
+            yield self._movable(index, shares) * np.concatenate([p.pulls(model) for p in pieces])
+
     def _sums(
         self, pieces: Iterable[_Piece], model: Model, counts: FloatArray | None, gradients: bool
     ) -> tuple[FloatArray, FloatArray]:
         """The effects as outputs × terms, and on request their gradients."""
-        sizes = product(self.trials, self.sample.counted(counts))
-        shares = np.ones(self.table.n_rows) if sizes is None else sizes
-        shares = shares / shares.sum()
+        shares = self._shares(counts)
         values = np.zeros((len(self.model.outputs) or 1, len(self.terms)))
         gradient = np.zeros((*values.shape, len(model.names) * gradients))
         for piece in pieces:
-            own = shares
-            if (gaps := self.table.column(self.moves[piece.index].name).missing) is not None:
-                # A formula with is.na(x) fits rows that have no x to move.
-                own = np.where(gaps, 0.0, shares) / (shares[~gaps].sum() or np.nan)
+            own = self._movable(piece.index, shares)
             values[:, piece.index] += piece.total(model, own)
             if gradients:
                 gradient[:, piece.index] += piece.gradient(model, own)
@@ -272,4 +295,10 @@ class MarginalEffects(EffectFunction):
         values[:, [index not in self.moves for index in range(len(self.terms))]] = np.nan
         if root is None:
             return values.ravel(), None
-        return values.ravel(), gradient.reshape(values.size, len(root)) @ root
+        spread, predictor = gradient.reshape(values.size, len(root)) @ root, self.predictor
+        grouped = predictor is not None and predictor.group_columns(model) and self.moves
+        # Under the identity link no effect depends on the groups' levels.
+        if predictor and grouped and predictor.equations[0].link.name != "identity":
+            shared = predictor.group_root(model, self.table, self._pulls(model, counts))
+            spread = np.hstack([spread, shared])
+        return values.ravel(), spread

@@ -13,6 +13,7 @@ from service.engine.design.functions import columns_as_factors, factor_source
 from service.engine.design.syntax import Expression
 from service.engine.frame.table import Categorical, Numeric, Table
 from service.engine.protocol.model import Model, Problem
+from service.engine.protocol.predictor import LinearPredictor
 
 Value = bool | float | str
 
@@ -68,7 +69,13 @@ class Covariates:
     def explanatory(self) -> tuple[str, ...]:
         """The columns of the terms. One that is only in an offset is an exposure."""
         names = dict.fromkeys(name for variable in self.variables for name in variable.columns)
-        return tuple(name for name in names if name in self.table.columns)
+        varied = self.table.columns.keys() - self._absorbed
+        return tuple(name for name in names if name in varied)
+
+    @cached_property
+    def _absorbed(self) -> tuple[str, ...]:
+        predictor = self.problem.find(LinearPredictor)
+        return () if predictor is None else predictor.absorbed_columns
 
     @cached_property
     def _uses(self) -> dict[str, list[Expression]]:
@@ -85,6 +92,9 @@ class Covariates:
     def require(self, name: str, field: str) -> str:
         if name not in self.table.columns:
             raise unread_column(name, self.table.columns, field)
+        if name in self._absorbed and field in ("term", "change"):
+            detail = f"{quoted(name)} is absorbed. To compare its levels, fit it as a term instead."
+            raise InputError("unsupported", detail, field)
         return name
 
     def levels(self, name: str) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """Each cell's mean, with what the delta method needs to compare it with another."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
@@ -139,11 +140,24 @@ class Means:
                 by_output[:, at] += self._sums(designs, grid.weights[rows])
         sums = by_output.reshape(-1, by_output.shape[2])
         gradients = sums[:, :-1]
-        shared = self.predictor.group_variance(model, grid.table, grid.weights)
-        roots = np.column_stack([gradients @ self.root, np.full(len(sums), math.sqrt(shared))])
+        roots = gradients @ self.root
+        if grid.groups:
+            shared = self.predictor.group_root(model, grid.table, self._pulls())
+            roots = np.hstack([roots, np.broadcast_to(shared, (len(sums), shared.shape[1]))])
         directions, scales = self._undetermined()
         sizes = (np.abs(gradients) / scales).max(axis=1, initial=float(self.linear))
         return Estimates(sums[:, -1], gradients, roots, gradients @ directions, sizes)
+
+    def _pulls(self) -> Iterator[FloatArray]:
+        """Each mean's derivatives in the rows' η. Means of η all have the same."""
+        grid, model = self.grid, self.model
+        if self.linear:
+            yield grid.weights
+            return
+        for cell in grid.cells:
+            blocks = (with_values(block, cell) for _, block in row_blocks(grid.table, model))
+            pulls = [MeanRows(self.predictor, model, block).pulls(model) for block in blocks]
+            yield grid.weights * np.concatenate(pulls)
 
     def _sums(self, rows: MeanRows, weights: FloatArray) -> FloatArray:
         """For each output the gradient of its weighted sum, and last the sum."""

@@ -15,7 +15,6 @@ from service.engine.models.glm.min_chi_square import minimised_chi_square
 from service.engine.models.glm.model import LinkModel
 from service.engine.models.glm.penalised import PenalisedProblem
 from service.engine.models.glm.problem import GlmProblem
-from service.engine.models.glm.spec import GlmSpec
 from service.engine.numerics.linalg import weighted_root
 from service.engine.numerics.long_arrays import blockwise
 from service.engine.numerics.matrix import Matrix, ones
@@ -136,13 +135,18 @@ class FamilyPoissonLimit(PoissonLimit):
         return found._replace(gain=gain, theta=theta)
 
 
+def in_family(glm: GlmProblem, family: FamilyName) -> GlmProblem:
+    """The same rows and columns, for maximum likelihood in this family."""
+    spec = replace(glm.spec, family=family)
+    return replace(glm, spec=spec, estimator="ml", control=Control(limits=glm.limits))
+
+
 @PoissonLimit.provider(GlmProblem)
 def _glm_poisson_limit(glm: GlmProblem) -> PoissonLimit | Lack:
     def refit(model: Model, family: FamilyName) -> tuple[GlmProblem, Model]:
         if glm.spec.family == family and glm.estimator == "ml":
             return glm, model
-        spec = GlmSpec(formula=glm.spec.formula, family=family, link=glm.spec.link)
-        other = replace(glm, spec=spec, estimator="ml", control=Control(limits=glm.limits))
+        other = in_family(glm, family)
         return other, other.fit(start=model)
 
     return FamilyPoissonLimit.if_counts(glm, refit)

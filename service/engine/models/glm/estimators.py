@@ -10,7 +10,8 @@ from service.engine.families.tweedie import TweedieLikelihood
 from service.engine.irls.bias_reduction import reduce_bias
 from service.engine.irls.joint_theta import solve_negative_binomial
 from service.engine.irls.power import PowerFit, solve_with_power
-from service.engine.irls.solver import solve
+from service.engine.irls.solver import Solver, solve
+from service.engine.irls.theta import solve_with_theta
 from service.engine.models.glm.data import GlmData
 from service.engine.models.glm.family_spec import FamilySpec
 from service.engine.models.glm.min_chi_square import (
@@ -67,7 +68,9 @@ def check_estimator(problem: GlmData) -> None:
         raise InputError("unsupported", detail, "model.estimator")
 
 
-def estimate(problem: GlmData, counts: FloatArray | None, start: FloatArray | None) -> Estimate:
+def estimate(
+    problem: GlmData, counts: FloatArray | None, start: FloatArray | None, solver: Solver = solve
+) -> Estimate:
     if problem.estimator == "min_chi_square":
         solution, least = minimise_chi_square(problem, counts)
         return Estimate(solution, notices=group_notices(problem), min_chi_square=least)
@@ -75,10 +78,12 @@ def estimate(problem: GlmData, counts: FloatArray | None, start: FloatArray | No
     if problem.estimator == "bias_reduced":
         return Estimate(reduce_bias(data, start, problem.control))
     if problem.spec.estimates_theta:
-        return Estimate(*solve_negative_binomial(data, start, problem.control))
+        if solver is solve:  # which has a quicker way, for a matrix whose products can be formed
+            return Estimate(*solve_negative_binomial(data, start, problem.control))
+        return Estimate(*solve_with_theta(data, start, problem.control, solver))
     if problem.spec.estimates_power:
         frequency = problem.sample.counted(counts)
         likelihood = TweedieLikelihood(problem.response, problem.weights, frequency)
-        solution, power = solve_with_power(data, likelihood, start, problem.control)
+        solution, power = solve_with_power(data, likelihood, start, problem.control, solver)
         return Estimate(solution, power=power)
-    return Estimate(solve(data, start, problem.control))
+    return Estimate(solver(data, start, problem.control))

@@ -96,14 +96,17 @@ class LinkModel(Model):
         binary = isinstance(self.family, Binomial)
         return Assessment(response, means, deviance, weights, "binary" if binary else "number")
 
+    def eta_variance(self, table: Table, matrix: Matrix) -> FloatArray:
+        """Of the estimates of η in these rows, whose `matrix` this is."""
+        if self.covariance_root is None:
+            return np.full(table.n_rows, np.nan)
+        return matrix.row_squares(self.covariance_root)
+
     def predict(self, table: Table, options: PredictOptions) -> Prediction:
         """Limits are made on the link scale and mapped back, so they stay in the mean's range."""
         matrix = self.matrix(table)
         eta = matrix.matvec(self.known_coefficients) + self.offset(table)
-        variance = np.full(len(eta), np.nan)
-        if self.covariance_root is not None:
-            variance = matrix.row_squares(self.covariance_root)
-        error = np.sqrt(variance)
+        error = np.sqrt(self.eta_variance(table, matrix))
         margin = critical_value(options.level, self.wald_df) * error
         if options.scale == "link":
             found = Prediction(eta, error, eta - margin, eta + margin)

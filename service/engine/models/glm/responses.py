@@ -111,7 +111,7 @@ def response_range(family: Family, means: FloatArray) -> tuple[FloatArray | floa
     return (low if family.closed else means / MOST_BELOW_MEAN), high
 
 
-def _errors(rows: GlmRows) -> Errors | Lack:
+def family_errors(rows: GlmRows) -> Errors | Lack:
     glm = rows.glm
     if not glm.spec.numeric_response and not (glm.response * (1 - glm.response)).any():
         return Lack("a response of 0 or 1 cannot take another row's residual")
@@ -125,7 +125,7 @@ class FamilyRowDraws(NewRows):
         return draw_response(model.family, model.expected(table), weights, model.dispersion, random)
 
 
-def _new_rows(rows: GlmRows) -> NewRows | Lack:
+def family_new_rows(rows: GlmRows) -> NewRows | Lack:
     spec = rows.glm.spec
     if not spec.numeric_response:
         return Lack("a trial's outcome is 0 or 1, and its probability says all", "interval")
@@ -184,8 +184,8 @@ def provide_responses(kind: type[P], rows: Callable[[P], GlmRows]) -> None:
     """Give these capabilities to a type of problem whose rows a GLM holds."""
     Responses.provider(kind)(lambda problem: GlmResponses(rows(problem)))
     FamilyResponse.provider(kind)(lambda problem: GlmFamily(rows(problem)))
-    Errors.provider(kind)(lambda problem: _errors(rows(problem)))
-    NewRows.provider(kind)(lambda problem: _new_rows(rows(problem)))
+    Errors.provider(kind)(lambda problem: family_errors(rows(problem)))
+    NewRows.provider(kind)(lambda problem: family_new_rows(rows(problem)))
     Trials.provider(kind)(lambda problem: _trials(rows(problem)))
 
 

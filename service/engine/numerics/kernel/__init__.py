@@ -123,5 +123,20 @@ def _inputs(fit: Fit) -> tuple[FloatArray | None, ...]:
     return doubles(fit.response), doubles(fit.weights), doubles(fit.offset), contiguous
 
 
+def level_pass(
+    codes: CodeArray,
+    taken: range,
+    added: range,
+    weights: FloatArray | None,
+    effects: FloatArray,
+    sums: FloatArray,
+    columns: tuple[FloatArray, ...],
+    outputs: tuple[FloatArray, ...],
+) -> FloatArray:
+    """`Factors.level_pass`, which adds to `sums` and returns the squares."""
+    shape = (codes.shape, len(effects), (taken.start, taken.stop), (added.start, added.stop))
+    return np.array(_native.level_pass(codes, *shape, weights, effects, sums, columns, outputs))
+
+
 def doubles(values: FloatArray | None) -> FloatArray | None:
     return None if values is None else np.asarray(values, dtype=np.float64)

@@ -3,6 +3,7 @@
 #include <Python.h>
 #include <stdlib.h>
 
+#include "levels.h"
 #include "passes.h"
 
 #if defined(__x86_64__)
@@ -181,7 +182,8 @@ static PyObject *run(PyObject *module, PyObject *arguments) {
     return result;
 }
 
-static PyMethodDef methods[] = {{"run", run, METH_VARARGS, "One pass over a run of rows."}, {0}};
+static PyMethodDef methods[] = {{"level_pass", level_pass, METH_VARARGS, "One pass over absorbed factors."},
+                                {"run", run, METH_VARARGS, "One pass over a run of rows."}, {0}};
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_native", NULL, 0, methods};
 
 PyMODINIT_FUNC PyInit__native(void) { return PyModule_Create(&definition); }

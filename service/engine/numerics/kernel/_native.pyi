@@ -11,3 +11,5 @@ def run(
     /,
 ) -> list[tuple[float, float, float, float, float]]:
     """Each fit is its response, weights, offset, coefficients, and the two arrays to fill."""
+
+def level_pass(*arguments: object) -> tuple[float, float, float, float]: ...

@@ -7,13 +7,14 @@ from typing import ClassVar, Literal
 from service.engine.base.arrays import FloatArray
 from service.engine.base.errors import InputError, listing, quoted
 from service.engine.base.limits import DEFAULT_LIMITS, Limits
+from service.engine.design.combinations import combinations
 from service.engine.design.random_terms import RandomTerm
 from service.engine.design.syntax import FORMULA_FIELD, Expression
 from service.engine.frame.table import Table
 from service.engine.models.glm.problem import GlmProblem, build_problem
 from service.engine.models.grouped.mixed.densities import LINKS
 from service.engine.models.grouped.mixed.details import MixedDetails
-from service.engine.models.grouped.mixed.groups import Grouping, combinations
+from service.engine.models.grouped.mixed.groups import Grouping
 from service.engine.models.grouped.mixed.options import MixedOptions
 from service.engine.models.grouped.mixed.problem import MixedProblem
 from service.engine.numerics.aliasing import find_aliasing
@@ -60,7 +61,7 @@ class MixedSpec(MixedOptions, stored_as="MixedSpec"):
         for own in terms.values():
             found, keys = combinations(glm.sample.table, own[0].group)
             designs = tuple(self.design(term.effects, glm.sample, limits)[0] for term in own)
-            groupings.append(Grouping(own[0].group_label, own[0].group, designs, keys))
+            groupings.append(Grouping(own[0].group_label, own[0].group, keys, designs))
             codes.append(found)
         self._check_width(sum(len(one.names) for one in groupings))
         values = [self._checked_values(one, glm) for one in groupings]

@@ -1,5 +1,6 @@
 """The linear predictor of a panel, whose entities and periods may have effects of their own."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -20,8 +21,10 @@ class PanelPredictor(IdentityPredictor):
     def group_columns(self, model: Model) -> tuple[str, ...]:
         return model.group_columns if isinstance(model, EntityModel) else ()
 
-    def group_variance(self, model: Model, table: Table, weights: FloatArray) -> float:
-        return model.group_variance(table, weights) if isinstance(model, EntityModel) else 0.0
+    def group_root(self, model: Model, table: Table, pulls: Iterable[FloatArray]) -> FloatArray:
+        assert isinstance(model, EntityModel)
+        (weights,) = pulls
+        return np.sqrt([[model.group_variance(table, weights)]])
 
 
 @term_sums(EntityModel)

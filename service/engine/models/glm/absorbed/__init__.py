@@ -1,0 +1,1 @@
+"""A GLM whose factors in `absorb` are fitted and not listed."""
