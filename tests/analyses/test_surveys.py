@@ -71,6 +71,11 @@ def test_equal_weights_give_the_clustered_sandwich(kind):
     assert errors(survey) == pytest.approx(errors(clustered), rel=0.01 if kind == "gam" else 1e-5)
 
 
+def test_absorbed_levels_count_in_the_df():
+    absorbed, listed = fit(LINEAR | {"absorb": ["f"]}), fit(LINEAR | {"formula": "y ~ x + f"})
+    assert absorbed["coefficients"][0] == pytest.approx(listed["coefficients"][1])
+
+
 def test_groups_are_domains():
     group = fit(group_by=["f"])["groups"][1]
     assert errors(group) == pytest.approx(errors(fit(LINEAR | {"subset": "f == 'b'"})))

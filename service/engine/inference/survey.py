@@ -24,11 +24,12 @@ def with_design(problem: Problem, model: Model, rows: RowScores, design: SurveyD
             "strata, or widen the 'subset'."
         )
         raise InputError("too_few_clusters", detail, field)
-    df = design.df + 1 - rows.rank
+    size = _whole(rows.n_obs - rows.df)  # with absorbed levels, and a smooth's effective df
+    df = design.df + 1 - size
     notices = [*model.notices, *_lone(problem, design)]
     if df < 1:
         message = (
-            f"The design has {design.df} df, too few for {rows.rank} coefficients, so tests are "
+            f"The design has {design.df} df, too few for {size:.0f} coefficients, so tests are "
             "given 1. Use fewer terms."
         )
         notices.append(Notice("few_clusters", message))
