@@ -8,15 +8,16 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from itertools import accumulate, chain
+from itertools import chain
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from service.data.columns import LazySources, Source, Text, Unusable, size_in_bytes
+from service.data.columns import LazySources, Source, Text, Unusable
 from service.data.dataset import WRITTEN_CELL_BYTES, Cell, Dataset, shown_cells
 from service.data.distinct import Distinct
-from service.data.joining import as_text, cut, joined, taken, trimmed
+from service.data.joining import as_text, cut, taken, trimmed
+from service.data.part_columns import DISTINCT_CELL_BYTES, Columns, Map, Part, Remember
 from service.data.reading import Reading
 from service.engine.base.arrays import FloatArray, IntArray
 from service.engine.base.caching import cached_property
@@ -24,29 +25,13 @@ from service.engine.base.deadline import checked
 from service.engine.base.errors import Notice, RowError
 from service.engine.frame.dates import DateOrder
 from service.engine.frame.table import Column, DeclaredType, Needs, Numeric, Table
-from service.memory import claims
 
-Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
-"""Like `map`, whose results come in order. The function and the items can be pickled."""
-Remember = Callable[[str, Callable[[], tuple[Any, int]]], Any]
-"""A cache: the value of a key, or else what the function gives with its size in bytes."""
+__all__ = ["MemoryPart", "Part", "PartTable", "PartedDataset", "Remember", "Sliceable", "split"]
 
 _OWN = ("sources", "n_rows", "parts", "remember")
 """The fields that `over` is not given."""
 _SHOWN_WHOLE_BYTES = 2**23
 """Rows of so small a dataset are shown from whole columns, which stay in the cache."""
-_DISTINCT_CELL_BYTES = 300
-"""A distinct cell as a Python string, in the indexes that unite and read it."""
-
-
-class Part(Protocol):
-    """Some consecutive rows. It can be pickled, and holds no data and no open connection."""
-
-    @property
-    def n_rows(self) -> int: ...
-
-    def load(self, columns: Sequence[str]) -> Dataset:
-        """At least these columns. Only its `sources` are used."""
 
 
 @runtime_checkable
@@ -122,9 +107,9 @@ class PartedDataset(Dataset):
         return partial(PartedDataset.over, **about), (self.parts, self.names)
 
     @cached_property
-    def _columns(self) -> "_Columns":
+    def _columns(self) -> Columns:
         blank = Dataset({}, self.n_rows, self.has_numbers, self.decimal)
-        return _Columns(self.parts, self.numbers, blank, self.remember)
+        return Columns(self.parts, self.numbers, blank, self.remember)
 
     @cached_property
     def starts(self) -> tuple[int, ...]:
@@ -204,7 +189,7 @@ class PartedDataset(Dataset):
 
         def read() -> tuple[Any, int]:
             distinct, cells = self.distinct([name])[name]
-            return (distinct, cells.as_shown(name)), _DISTINCT_CELL_BYTES * cells.n_rows
+            return (distinct, cells.as_shown(name)), DISTINCT_CELL_BYTES * cells.n_rows
 
         distinct, column = self.remember(f"shown {name}", read)
         if isinstance(distinct.source, Unusable):
@@ -270,73 +255,6 @@ class PartedDataset(Dataset):
         notices += self._warnings("column_type", wanted.difference(types))
         placed = zip(self.parts, self.starts, strict=True)
         return tuple(PartTable(*one, names, readings) for one in placed), tuple(notices)
-
-
-class _Columns:
-    """Loads whole columns, or their distinct cells, once each."""
-
-    def __init__(
-        self, parts: Sequence[Part], numbers: frozenset[str], blank: Dataset, remember: Remember
-    ) -> None:
-        self.parts, self.numbers, self.blank, self.remember = parts, numbers, blank, remember
-        self.starts = (0, *accumulate(part.n_rows for part in parts[:-1]))
-        self.loaded: dict[str, Dataset] = {}
-        self._distinct: dict[str, tuple[Distinct, Dataset]] = {}
-
-    def source(self, name: str) -> Source:
-        return self.alone(name).sources[name]
-
-    def alone(self, name: str) -> Dataset:
-        """As a dataset, which remembers how it last read the column."""
-        if name not in self.loaded:
-            self.loaded[name] = self.remember(f"column {name}", partial(self._load, name))
-        return self.loaded[name]
-
-    def _load(self, name: str) -> tuple[Dataset, int]:
-        claims.load(8 * self.blank.n_rows)
-        runs = (part.load([name]).sources[name] for part in checked(self.parts))
-        if name in self.numbers:
-            source: Source = Numeric(self._filled(runs))
-        else:
-            source = joined(list(map(_claimed, runs)), [part.n_rows for part in self.parts])
-        return replace(self.blank, sources={name: source}), size_in_bytes(source)
-
-    def _filled(self, runs: Iterator[Source]) -> Any:
-        values = np.empty(self.blank.n_rows)
-        for start, run in zip(self.starts, runs, strict=True):
-            assert isinstance(run, Numeric)
-            values[start : start + len(run.values)] = run.values
-        return values
-
-    def distinct(self, names: Sequence[str], run: Map) -> dict[str, tuple[Distinct, Dataset]]:
-        if new := [name for name in names if name not in self._distinct]:
-            runs: dict[str, list[Distinct]] = {name: [] for name in new}
-            placed = list(zip(self.parts, self.starts, strict=True))
-            for found in checked(run(partial(_distinct_in, new), placed)):
-                for name, own in runs.items():
-                    own.append(found[name])
-                    # Uniting whenever they have doubled takes linear time, and bounds the memory.
-                    if sum(len(one.rows) for one in own) > 2 * len(own[0].rows) + 2**12:
-                        own[:] = [Distinct.united(own)]
-                cells = sum(len(one.rows) for own in runs.values() for one in own)
-                claims.expect(_DISTINCT_CELL_BYTES * cells)
-            for name, own in runs.items():
-                all_ = Distinct.united(own)
-                cut_down = replace(self.blank, sources={name: all_.source}, n_rows=len(all_.rows))
-                self._distinct[name] = all_, cut_down
-        return {name: self._distinct[name] for name in names}
-
-
-def _claimed(run: Source) -> Source:
-    if isinstance(run, Text):
-        claims.load(size_in_bytes(run) - run.codes.nbytes)
-    return run
-
-
-def _distinct_in(names: Sequence[str], placed: tuple[Part, int]) -> dict[str, Distinct]:
-    part, start = placed
-    sources = part.load(names).sources
-    return {name: Distinct.of(sources[name], start) for name in names}
 
 
 @dataclass(frozen=True, eq=False)

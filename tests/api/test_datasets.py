@@ -170,4 +170,5 @@ def test_a_job_and_a_bundle_have_the_rows_of_a_combination_of_parts(tmp_path):
         assert anova.json() == client.post("/v1/anova", json={"model_id": model["id"]}).json()
         assert anova.status_code == 200
         once = client.post("/v1/fit", json=CHALLENGER_FIT).json()
-    assert model["deviance"] == pytest.approx(2 * copies * once["deviance"])
+    for many, one in zip(model["coefficients"], once["coefficients"], strict=True):
+        assert many["std_error"] == pytest.approx(one["std_error"] / (2 * copies) ** 0.5, rel=1e-4)
