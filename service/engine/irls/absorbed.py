@@ -28,7 +28,7 @@ from service.engine.numerics.linalg import cholesky_root, inflation_limit, weigh
 from service.engine.numerics.matrix import Matrix
 from service.engine.numerics.solution import Control, Solution
 
-STEP_GAIN = 1e-4
+STEP_GAIN = 1e-2
 """A step needs only so many digits of its projection, since the next one goes on from there."""
 LIGHT_ROW = 1e-7
 """Of the deviance per row. A projection may overlook a link of less weight between levels."""
@@ -155,7 +155,7 @@ class AbsorbedDeviance(Deviance):
         if vanished.all():
             self.infinite = tuple(range(width))
             return Suspicion(np.flatnonzero(vanished))
-        others = 1.0 - vanished
+        others = (~vanished).astype(np.float64)
         projection = Projection(self.factors, others, self.limits)
         free = _aliasing(projection.within(self.columns)[0], others)
         probe = self.factors.matrix.matvec(np.random.default_rng(0).normal(size=len(self.centres)))

@@ -105,7 +105,8 @@ class Projection:
             target = run(effects, FIRST, later, weights, columns)[0][first:]
             enough = np.maximum(TOLERANCE**2 * squares, gain**2 * self._size(target))
             solved, converged = self._solve(target, enough)
-            effects += self._completed(solved)
+            if solved.any():
+                effects += self._completed(solved)
         left = run(effects, self.factors.every, NONE, weights, columns, outputs)[1]
         negligible = EXPLAINED**2 * spread + ROUNDING**2 * length
         explained = (left <= negligible) & np.isfinite(negligible)

@@ -41,9 +41,10 @@ class AbsorbedPredictor(LinkPredictor):
         """
         fit, problem = absorbed(model), self.problem
         codes, size = fit.levels(table)[0], problem.factors.n_levels
-        sums = []
+        sums: list[FloatArray] = []
         for pull in pulls:
-            sums.append(np.bincount(codes.ravel(), np.tile(pull, len(codes)), size))
+            totals = np.bincount(codes.ravel(), np.tile(pull, len(codes)), size)
+            sums.append(totals.astype(np.float64))
             problem.glm.limits.require_memory(24.0 * size * len(sums), "These averages")
         rows, factors = AbsorbedScores(problem).rows(fit), problem.factors
         projection = problem.projection(product(rows.weights, rows.copies))

@@ -56,7 +56,7 @@ class AbsorbedProblem(AroundGlm):
         return Projection(self.factors, weights, self.glm.limits)
 
     @cached_property
-    def predictors(self) -> tuple[Matrix, ...]:  # type: ignore[override]
+    def predictors(self) -> tuple[Matrix, ...]:
         """The columns without the factors."""
         data, last = self.glm.observations(), self.__dict__.get("_within")
         if data.is_linear and last is not None and last[1].n_columns == data.matrix.n_columns:
@@ -115,7 +115,7 @@ class AbsorbedProblem(AroundGlm):
         def solver(data: Observations, hint: FloatArray | None, control: Control) -> Solution:
             own = solve_absorbed(replace(data, matrix=glm.matrix), self.factors, hint, control)
             shared = {one.name: getattr(own, one.name) for one in fields(Solution)}
-            return _Whole(**shared | {"coefficients": own.whole}, parts=own)
+            return replace(_Whole(**shared, parts=own), coefficients=own.whole)
 
         hint = None
         if isinstance(start, AbsorbedModel) and start.trustworthy:
@@ -144,7 +144,8 @@ class AbsorbedProblem(AroundGlm):
         if null_space.size:  # scaled so that `estimable_rows` allows for the projection's error
             slack = np.where(negligible > 0, negligible, ALIASING_SLACK)
             null_space = null_space * (math.sqrt(ESTIMABLE) / slack[:, None])
-        shared = {one.name: getattr(plain, one.name) for one in fields(plain)} | {
+        shared = {one.name: getattr(plain, one.name) for one in fields(plain)}
+        shared |= {
             "inputs": tuple(dict.fromkeys((*plain.inputs, *columns))),
             "null_space": null_space,
         }
