@@ -55,6 +55,8 @@ def check(request: AnovaRequest, context: Context) -> float:
     problem = context.problem
     if context.asks_for_sandwich:
         SANDWICH_TESTS.pick(request.test)
+    if context.streamed is not None:  # its terms are known only after a pass
+        return problem.seconds() * (1 + len(context.types))
     restriction = problem.find(Restriction)
     each = 0.0 if restriction is None else restriction.fits_per_submodel
     refits = len(model_terms(problem.term_parts)) * (2 if request.type == "II" else 1)
@@ -101,6 +103,7 @@ ANALYSIS = Analysis(
     result=AnovaResult,
     run=run,
     check=check,
+    streams=lambda _request, _context: True,
     rehearsed=True,
     example=CHALLENGER_FIT,
 )

@@ -20,6 +20,8 @@ from service.engine.inference.methods import SANDWICH_TESTS
 from service.engine.inference.nesting import Fitted, require_same_data
 from service.engine.protocol.dependence import Dependence
 from service.engine.protocol.restriction import TestName
+from service.engine.streaming.refusal import too_large
+from service.engine.streaming.restriction import side_by_side
 
 Several = Field(min_length=2, max_length=50)
 
@@ -74,13 +76,20 @@ def _members(request: CompareRequest, context: Context) -> list[Context]:
             {"model": item, "data": context.dataset} if field == "models" else {"model_id": item}
         )
         member = Context(WaldRequest.model_construct(**shared, **own), context.environment)
+        member.streams, member.must_stream = lambda _: context.must_stream, context.must_stream
         try:
+            if not context.must_stream and member.outgrows_memory:
+                raise too_large(f"Model {number}")  # and so all are streamed
             problem = member.problem
         except InputError as error:
             raise _blamed(error, field, number) from error
-        if members:
-            require_same_data(members[0].problem, problem, number, field)
         members.append(member)
+        if context.must_stream:
+            if member.streamed is None:
+                raise too_large(f"Comparing with model {number}", f"{field}.{number}")
+            continue
+        if number:
+            require_same_data(members[0].problem, problem, number, field)
         width = sum(len(matrix.parts) + 4 for one in members for matrix in one.problem.predictors)
         context.limits.require_memory(4.0 * problem.sample.n_rows * width, "These models together")
     _PREPARED[context] = members
@@ -118,9 +127,17 @@ def check(request: CompareRequest, context: Context) -> float:
 
 def run(request: CompareRequest, context: Context) -> CompareResult:
     members, fits = _members(request, context), []
-    for number, member in enumerate(members):
+    problems = [member.problem for member in members]
+    if streamed := [member.streamed for member in members if member.streamed is not None]:
+        for number, one in enumerate(streamed):
+            try:
+                _ = one.stand_in
+            except InputError as error:
+                raise _blamed(error, _source(request), number) from error
+        problems = side_by_side(streamed, _source(request))
+    for number, (member, problem) in enumerate(zip(members, problems, strict=True)):
         try:
-            fits.append(Fitted(member.problem, member.model, member.wald_model))
+            fits.append(Fitted(problem, member.model, member.wald_model))
         except InputError as error:
             raise _blamed(error, _source(request), number) from error
     refitted: tuple[Notice, ...] = ()
@@ -192,6 +209,7 @@ ANALYSIS = Analysis(
     result=CompareResult,
     run=run,
     check=check,
+    streams=lambda _request, _context: True,
     rehearsed=True,
     example={
         "data": CHALLENGER,

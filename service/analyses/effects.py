@@ -73,6 +73,8 @@ class EffectsResult(Result):
 
 def check(request: EffectsRequest, context: Context) -> float:
     problem = context.problem
+    if context.streamed is not None:  # its columns are checked after the first pass
+        return 2 * problem.seconds()
     request.query().check(problem)
     if request.kind != "marginal":
         return problem.seconds()
@@ -103,6 +105,7 @@ ANALYSIS = Analysis(
     result=EffectsResult,
     run=run,
     check=check,
+    streams=lambda _request, _context: True,
     rehearsed=True,
     example={**CHALLENGER_FIT, "kind": "ratio", "change": -10},
 )

@@ -105,13 +105,15 @@ class MeansResult(Result):
 
 def check(request: MeansRequest, context: Context) -> float:
     problem, query = context.problem, request.grid()
+    if query.within and not query.by:
+        raise InputError("missing_field", "'within' needs a 'by' to compare.", "by")
+    if context.streamed is not None:  # its columns are checked after the first pass
+        return 2 * problem.seconds()
     if problem.find(LinearPredictor) is None:
         raise refusal("A marginal mean", problem.spec, problem.spec.no_covariance)
     if problem.spec.predicts_shares:
         raise shares_refusal(problem, "'effects' with the kind 'ratio'")
     query.check(problem)
-    if query.within and not query.by:
-        raise InputError("missing_field", "'within' needs a 'by' to compare.", "by")
 
     def size(name: str) -> int:
         column = problem.sample.table.column(name)
@@ -126,6 +128,7 @@ def check(request: MeansRequest, context: Context) -> float:
 
 
 def run(request: MeansRequest, context: Context) -> MeansResult:
+    request.grid().check(context.problem)
     query, model = request.comparisons(), context.wald_model
     with np.errstate(all="ignore"):
         means = Means(context.problem, model, request.grid(), request.scale)
@@ -165,6 +168,7 @@ ANALYSIS = Analysis(
     result=MeansResult,
     run=run,
     check=check,
+    streams=lambda _request, _context: True,
     rehearsed=True,
     example={**CHALLENGER_FIT, "by": ["temperature"], "at": {"temperature": [55, 65, 75]}},
 )

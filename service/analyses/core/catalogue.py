@@ -15,6 +15,8 @@ from service.analyses.core.declaration import Analysis
 from service.analyses.core.requests import Request
 from service.analyses.core.results import caveats
 from service.analyses.core.validation import explain
+from service.data.parted import PartedDataset
+from service.engine.base.errors import InputError
 
 REHEARSED_SECONDS = 0.1
 """A job this quick is cheap to try at submission. A direct call keeps the result."""
@@ -56,12 +58,31 @@ class Call:
         """Refuse what is invalid, without long work. Returns a guess at the work's seconds."""
         if self._seconds is None:
             with np.errstate(all="ignore"):
-                seconds = self.analysis.check(self.request, self.context)
+                seconds = self._checked()
                 self.context.check_covariance(by_fitting=seconds <= REHEARSED_SECONDS)
             if self.analysis.rehearsed and seconds <= REHEARSED_SECONDS:
                 self._rehearsal = self._result()
             self._seconds = seconds
         return self._seconds
+
+    def _checked(self) -> float:
+        """What the memory cannot hold is tried again a part at a time."""
+        analysis, first = self.analysis, self.context
+        noted = list(first.notices)
+        try:
+            return analysis.check(self.request, first)
+        except InputError as error:
+            inline = self.request.data is not None and not any(
+                isinstance(one, PartedDataset) for one in vars(self.request).values()
+            )
+            if error.code != "too_much_memory" or inline or not first.streams(first):
+                raise
+        self.context = Context(self.request, first.environment)
+        self.context.streams, self.context.must_stream = first.streams, True
+        self.context.known_date_orders = first.known_date_orders
+        self.context.note(noted)
+        del first  # and the columns that it has loaded
+        return analysis.check(self.request, self.context)
 
     def run(self) -> dict[str, Any]:
         self.check()

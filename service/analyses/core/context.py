@@ -32,6 +32,7 @@ from service.engine.protocol.model import Model, ModelSpec, Problem
 from service.engine.protocol.ranges import input_ranges
 from service.engine.protocol.review import reviewed
 from service.engine.resampling.baseline import Baseline
+from service.engine.streaming import restriction  # noqa: F401  (it declares capabilities)
 from service.engine.streaming.baseline import streamed_baseline
 from service.engine.streaming.parts import PartMap, Parts
 from service.engine.streaming.problem import StreamedGlm, can_stream
@@ -109,6 +110,8 @@ class Context:
         """What an analysis's `check` leaves for its `run`."""
         self.streams: Callable[[Context], bool] = lambda _: False
         """Whether the analysis can do with a problem that does not hold its rows."""
+        self.must_stream = False
+        """Set once the memory has proved too small for the analysis, if not for the fit."""
         self._about_data: list[Notice] = []
         self._parent: Context | None = None
         """The context of the fit that this analysis is included in."""
@@ -238,7 +241,7 @@ class Context:
         if not (isinstance(data, PartedDataset) and can_stream(spec) and self.streams(self)):
             return self._held_problem()
         needs = spec.data_needs(data.names, self.limits)
-        if not outgrows_memory(data, needs, self.limits):
+        if not (self.must_stream or self.outgrows_memory):
             try:
                 return self._held_problem()
             except InputError as error:
@@ -248,6 +251,14 @@ class Context:
         parts = self.read_parts(needs)
         self._note_level_orders(spec, parts.empty)
         return StreamedGlm.of(spec, parts, self.limits)
+
+    @property
+    def outgrows_memory(self) -> bool:
+        """Whether the model could be streamed, and its fit is too large for anything else."""
+        data, spec = self.dataset, self.spec
+        if not (isinstance(data, PartedDataset) and can_stream(spec)):
+            return False
+        return outgrows_memory(data, spec.data_needs(data.names, self.limits), self.limits)
 
     def _held_problem(self) -> Problem:
         problem = self.spec.prepare(self.table, self.limits)
@@ -461,5 +472,5 @@ class Context:
             if name in self.__dict__:
                 other.__dict__[name] = self.__dict__[name]
         other._parent, other.rows, other.hidden = self, self.rows, self.hidden
-        other.streams = lambda _: self.streams(self)
+        other.streams, other.must_stream = lambda _: self.streams(self), self.must_stream
         return other

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from service.engine.base.arrays import FloatArray
+from service.engine.base.arrays import FloatArray, IntArray
 from service.engine.base.caching import cached_property
 from service.engine.base.errors import InputError, listing
 from service.engine.design.factors import recoded
@@ -41,12 +41,7 @@ def require_same_data(first: Problem, other: Problem, number: int, field: str) -
     subject, path = f"Models 0 and {number}", f"{field}.{number}"
     rows = first.sample.table.row_numbers, other.sample.table.row_numbers
     if not np.array_equal(*rows):
-        detail = (
-            f"{subject} are fitted on different rows ({len(rows[0]):,} and {len(rows[1]):,}), so "
-            f"they cannot be compared. Only one has rows {listing(np.setxor1d(*rows).tolist())}. "
-            "Remove the rows with missing values from the data, or give both one 'subset'."
-        )
-        raise InputError("different_rows", detail, path)
+        raise different_rows((len(rows[0]), len(rows[1])), np.setxor1d(*rows), number, field)
     weights = first.sample.weights, other.sample.weights
     coded, other_coded = _coded_response(first), _coded_response(other)
     if coded is not None and other_coded is not None:
@@ -63,6 +58,15 @@ def require_same_data(first: Problem, other: Problem, number: int, field: str) -
     if not (_close(*weights) and _close(first.sample.frequency, other.sample.frequency)):
         detail = f"{subject} weight their rows differently, so they cannot be compared."
         raise InputError("different_weights", detail, path)
+
+
+def different_rows(counts: tuple[int, int], some: IntArray, number: int, field: str) -> InputError:
+    detail = (
+        f"Models 0 and {number} are fitted on different rows ({counts[0]:,} and {counts[1]:,}), so "
+        f"they cannot be compared. Only one has rows {listing(some.tolist())}. "
+        "Remove the rows with missing values from the data, or give both one 'subset'."
+    )
+    return InputError("different_rows", detail, f"{field}.{number}")
 
 
 def _coded_response(problem: Problem) -> tuple[FloatArray, FloatArray | None] | None:

@@ -18,7 +18,7 @@ TableType = Literal["I", "II", "III"]
 
 
 def formula_of(problem: Problem, limits: Limits = DEFAULT_LIMITS) -> Formula:
-    return problem.spec.parse(problem.sample.table.names, limits)
+    return problem.spec.parse(problem.stand_in.sample.table.names, limits)
 
 
 def terms_of(problem: Problem, what: str) -> list[ModelTerm]:

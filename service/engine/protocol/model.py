@@ -10,7 +10,7 @@ are written against these three classes alone.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal, Self, TypeVar
 
@@ -39,6 +39,7 @@ from service.engine.protocol.dependence import INDEPENDENT, Dependence
 from service.engine.protocol.notices import Assumption
 from service.engine.protocol.terms import TermPart
 
+R = TypeVar("R")
 C = TypeVar("C", bound=Capability)
 _NO_PART = 1e-8
 """Below this share of the largest, a coefficient is in a combination only by rounding."""
@@ -290,6 +291,10 @@ class Problem(ABC):
     def stand_in(self) -> "Problem":
         """One with the same design, levels and ranges, whose rows are in memory."""
         return self
+
+    def each(self, work: "Callable[[Problem], R]") -> Iterator[R]:
+        """`work` of each part of the rows, as a problem in memory. It has to be picklable."""
+        yield work(self)
 
     @property
     def dropped(self) -> IntArray:

@@ -1,6 +1,7 @@
 """A GLM bound to rows that are read a part at a time."""
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import partial
 
@@ -22,7 +23,7 @@ from service.engine.models.glm.problem import GlmProblem
 from service.engine.models.glm.spec import GlmSpec
 from service.engine.numerics.kernel import Sweep
 from service.engine.numerics.solution import Control, Solution
-from service.engine.protocol.model import C, Model, ModelSpec, Problem
+from service.engine.protocol.model import C, Model, ModelSpec, Problem, R
 from service.engine.protocol.terms import TermPart
 from service.engine.streaming.objective import StreamedDeviance
 from service.engine.streaming.parts import Parts
@@ -118,6 +119,9 @@ class StreamedGlm(Problem):
     @property
     def term_parts(self) -> tuple[TermPart, ...]:
         return self.stand_in.term_parts
+
+    def each(self, work: Callable[[Problem], R]) -> Iterator[R]:
+        return self.rows.each(work)
 
     @property
     def dropped(self) -> IntArray:

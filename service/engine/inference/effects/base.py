@@ -88,7 +88,7 @@ def require_columns(problem: Problem, named: Mapping[str, Sequence[str]]) -> Non
     """Refuse an option that names a column which the model does not read, without a fit."""
     spec = problem.spec
     known = [name for side in sides_of(problem) for name in side.columns]
-    known += (*spec.offset_columns(problem.sample.table), *spec.named_columns().columns)
+    known += (*spec.offset_columns(problem.stand_in.sample.table), *spec.named_columns().columns)
     for option, names in named.items():
         for name in names:
             if name not in known:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -24,7 +25,7 @@ def unread_column(name: str, columns: Iterable[str], field: str) -> InputError:
 
 
 def formula_sides(problem: Problem) -> tuple[Terms, ...]:
-    return problem.spec.parse(problem.sample.table.names).parts
+    return problem.spec.parse(problem.stand_in.sample.table.names).parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +41,7 @@ class Covariates:
 
     @cached_property
     def table(self) -> Table:
-        """The fitted rows, with only the columns that a prediction reads."""
-        table = self.problem.sample.table
-        columns = {name: table.column(name) for name in self.model.inputs}
-        return Table(columns, table.n_rows, table.origin)
+        return input_table(self.problem.stand_in, self.model)
 
     @cached_property
     def smoothed(self) -> list[Expression]:
@@ -119,14 +117,17 @@ class Covariates:
 
     def two_values(self, name: str) -> tuple[float, ...]:
         """The values of a numeric column that has no more than two; else none."""
-        values = self.table.numbers(name)
-        values = values[~np.isnan(values)]
-        low, high = float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
-        return (
-            tuple({low: 0, high: 0})
-            if len(values) and ((values == low) | (values == high)).all()
-            else ()
-        )
+        found = _two_values(self.table, name)
+        if found and self.problem.stand_in is not self.problem:
+            return found if name in self._two_valued else ()
+        return found
+
+    @cached_property
+    def _two_valued(self) -> set[str]:
+        """Of a problem in parts, whose stand-in has each column's extremes but may miss a third."""
+        numbers = (name for name, one in self.table.columns.items() if isinstance(one, Numeric))
+        pairs = {name: own for name in numbers if (own := _two_values(self.table, name))}
+        return set(pairs).difference(*self.problem.each(partial(_with_others, pairs)))
 
     def fixed(self, at: Mapping[str, Value]) -> dict[str, Value]:
         """A request's `at`, checked, with a factor's values as the names of its levels."""
@@ -144,6 +145,25 @@ class Covariates:
             detail = f"{quoted(name)} has no level {quoted(level)}. {suggestion(level, levels)}"
             raise InputError("new_level", detail, field)
         return level
+
+
+def _two_values(table: Table, name: str) -> tuple[float, ...]:
+    values = table.numbers(name)
+    values = values[~np.isnan(values)]
+    low, high = float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
+    only = len(values) and ((values == low) | (values == high)).all()
+    return tuple({low: 0, high: 0}) if only else ()
+
+
+def _with_others(pairs: Mapping[str, tuple[float, ...]], part: Problem) -> list[str]:
+    numbers = part.sample.table.numbers
+    return [x for x, own in pairs.items() if ((numbers(x) > own[0]) & (numbers(x) < own[-1])).any()]
+
+
+def input_table(problem: Problem, model: Model) -> Table:
+    """The fitted rows, with only the columns that a prediction reads."""
+    table = problem.sample.table
+    return Table({name: table.column(name) for name in model.inputs}, table.n_rows, table.origin)
 
 
 def with_values(table: Table, values: Mapping[str, Value]) -> Table:

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial, reduce
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -10,9 +11,10 @@ import numpy as np
 from service.engine.base.arrays import BoolArray, FloatArray, IntArray
 from service.engine.base.errors import InputError, Notice, quoted
 from service.engine.families.links import Link, get_link
+from service.engine.frame.table import Table
 from service.engine.inference.effects.base import row_blocks
-from service.engine.inference.effects.settings import undefined_at, with_values
-from service.engine.inference.means.grid import Grid, GridQuery
+from service.engine.inference.effects.settings import Value, input_table, undefined_at, with_values
+from service.engine.inference.means.grid import Grid, GridQuery, row_sizes
 from service.engine.inference.terms import formula_of
 from service.engine.inference.wald import NEGLIGIBLE, require_covariance
 from service.engine.numerics.distributions import critical_values
@@ -104,7 +106,7 @@ class Means:
         self.response = self._read_response(problem)
         self.grid = Grid(problem, model, query, self.linear)
         try:
-            self.averages = self._averages()
+            self.averages = self._averages(problem)
         except InputError as error:
             raise undefined_at(error, "The model") from None
         self.notices += self.grid.notices()
@@ -130,14 +132,16 @@ class Means:
         self.notices.append(Notice("transformed_response", message))
         return inner
 
-    def _averages(self) -> Estimates:
+    def _averages(self, problem: Problem) -> Estimates:
         grid, model = self.grid, self.model
-        count = len(self.outputs) or 1
-        by_output = np.zeros((count, len(grid.cells), len(model.names) + 1))
-        for rows, block in row_blocks(grid.table, model):
-            for at, cell in enumerate(grid.cells):
-                designs = MeanRows(self.predictor, model, with_values(block, cell))
-                by_output[:, at] += self._sums(designs, grid.weights[rows])
+        cells = _CellSums(model, grid.cells, self.linear)
+        if grid.query.over == "grid":
+            by_output = cells.over(self.predictor, grid.table, grid.weights)
+        else:
+            held = {name: own[0] for name, own in grid.values.items()}
+            parts = problem.each(partial(cells.of_rows, held))
+            total, size = reduce(lambda one, other: (one[0] + other[0], one[1] + other[1]), parts)
+            by_output = total / size
         sums = by_output.reshape(-1, by_output.shape[2])
         gradients = sums[:, :-1]
         roots = gradients @ self.root
@@ -158,19 +162,6 @@ class Means:
             blocks = (with_values(block, cell) for _, block in row_blocks(grid.table, model))
             pulls = [MeanRows(self.predictor, model, block).pulls(model) for block in blocks]
             yield grid.weights * np.concatenate(pulls)
-
-    def _sums(self, rows: MeanRows, weights: FloatArray) -> FloatArray:
-        """For each output the gradient of its weighted sum, and last the sum."""
-        model = self.model
-        if not self.linear:
-            return np.column_stack([rows.gradient(model, weights), weights @ rows.means(model)])
-        sums = np.zeros((len(rows.equations), len(model.names) + 1))
-        for own, (span, design) in zip(sums, rows.equations, strict=True):
-            own[:-1][span] = design.matrix.transpose_matvec(weights)
-            own[-1] = own[:-1] @ model.known_coefficients + (weights * design.offset).sum()
-        # Cut points take the place of an intercept, and η is measured from their middle.
-        cuts = np.array([one.terms is None for one in self.predictor.mean_equations])
-        return np.asarray(sums[~cuts] - sums[cuts].mean(axis=0) if cuts.any() else sums)
 
     def _undetermined(self) -> tuple[FloatArray, FloatArray]:
         """The aliased directions, each scaled to move terms by about 1, and the columns' sizes."""
@@ -221,3 +212,39 @@ class Means:
             "conf_low": low,
             "conf_high": high,
         }
+
+
+@dataclass(frozen=True, eq=False)
+class _CellSums:
+    """For each output and cell, the gradient of a weighted sum over rows, and last the sum."""
+
+    model: Model
+    cells: list[dict[str, Value]]
+    linear: bool
+
+    def over(self, predictor: LinearPredictor, table: Table, weights: FloatArray) -> FloatArray:
+        blocks = (
+            [
+                self._sums(MeanRows(predictor, self.model, with_values(block, cell)), weights[rows])
+                for cell in self.cells
+            ]
+            for rows, block in row_blocks(table, self.model)
+        )
+        return reduce(np.add, (np.stack(block, axis=1) for block in blocks))
+
+    def of_rows(self, held: dict[str, Value], part: Problem) -> tuple[FloatArray, float]:
+        """Over fitted rows; with their total weight."""
+        table, sizes = with_values(input_table(part, self.model), held), row_sizes(part, self.model)
+        return self.over(part.require(LinearPredictor, "A mean"), table, sizes), float(sizes.sum())
+
+    def _sums(self, rows: MeanRows, weights: FloatArray) -> FloatArray:
+        model = self.model
+        if not self.linear:
+            return np.column_stack([rows.gradient(model, weights), weights @ rows.means(model)])
+        sums = np.zeros((len(rows.equations), len(model.names) + 1))
+        for own, (span, design) in zip(sums, rows.equations, strict=True):
+            own[:-1][span] = design.matrix.transpose_matvec(weights)
+            own[-1] = own[:-1] @ model.known_coefficients + (weights * design.offset).sum()
+        # Cut points take the place of an intercept, and η is measured from their middle.
+        cuts = np.array([one.terms is None for one in rows.predictor.mean_equations])
+        return np.asarray(sums[~cuts] - sums[cuts].mean(axis=0) if cuts.any() else sums)

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import product
 from typing import Literal
 
@@ -58,7 +59,7 @@ class Grid:
     def __init__(self, problem: Problem, model: Model, query: GridQuery, linear: bool) -> None:
         predictor = problem.require(LinearPredictor, "A marginal mean")
         sides = {one.side: one.terms for one in predictor.mean_equations if one.terms}
-        self.query, self.frequency = query, problem.sample.frequency
+        self.query = query
         self.covariates = Covariates(problem, model, sides_of(problem))
         self.groups = predictor.group_columns(model)
         self.terms = [
@@ -67,7 +68,7 @@ class Grid:
             for some in (side.terms, side.offsets, side.smooths)
             for one in some
         ]
-        self.terms.append(problem.spec.offset_columns(problem.sample.table))
+        self.terms.append(problem.spec.offset_columns(problem.stand_in.sample.table))
         """The columns that each term of the mean reads."""
         self.values = {name: self._chosen(name) for name in (*query.varied, *query.at)}
         """What each column is set to. Those that are not here stay as they are in the rows."""
@@ -79,17 +80,19 @@ class Grid:
         """The first column varies fastest, so the cells of one `within` follow each other."""
         self.group_size = math.prod(len(self.values[name]) for name in query.by)
         table = self.covariates.table
-        sizes = weighting.product(predictor.row_sizes(model), self.frequency)
-        shares = np.full(table.n_rows, 1 / table.n_rows) if sizes is None else sizes / sizes.sum()
+        sizes = row_sizes(problem.stand_in, model)
+        shares = sizes / sizes.sum()
         if query.over == "rows":
             self.table = with_values(table, {name: own[0] for name, own in self.values.items()})
             self.weights = shares
             return
         unread = {name for side in sides_of(problem) for name in side.columns}
         unread -= {name for term in self.terms for name in term}
-        for name in table.columns:
-            if name not in (*self.values, *self.groups, *unread):
-                self.values[name] = self._natural(name) or (self._mean(name),)
+        rest = [name for name in table.columns if name not in (*self.values, *self.groups, *unread)]
+        self.values |= {name: self._natural(name) for name in rest}
+        if numbers := [name for name in rest if not self.values[name]]:
+            totals, counts = np.sum(list(problem.each(partial(_known_sums, numbers))), axis=0)
+            self.values |= {x: (float(y),) for x, y in zip(numbers, totals / counts, strict=True)}
         self.table, self.weights = self._reference(linear, shares)
 
     @property
@@ -131,11 +134,6 @@ class Grid:
     def _natural(self, name: str) -> tuple[Value, ...]:
         """A factor's levels, or the values of a number that has only two, as in emmeans."""
         return self.covariates.levels(name) or self.covariates.two_values(name)
-
-    def _mean(self, name: str) -> float:
-        """Of the known values: a formula with `is.na(x)` keeps the rows that miss it."""
-        values = np.ma.masked_invalid(self.covariates.table.numbers(name))
-        return float(np.ma.filled(np.ma.average(values, weights=self.frequency), np.nan))
 
     def _reference(self, linear: bool, shares: FloatArray) -> tuple[Table, FloatArray]:
         """Rows and weights whose sum is the average over all combinations of `others`."""
@@ -213,6 +211,22 @@ class Grid:
                 "where the means rest on the formula and not on data."
             )
             yield Notice("extrapolation", message, tuple(outside))
+
+
+def row_sizes(problem: Problem, model: Model) -> FloatArray:
+    """How much each fitted row counts in an average."""
+    own = problem.require(LinearPredictor, "A marginal mean").row_sizes(model)
+    sizes = weighting.product(own, problem.sample.frequency)
+    return np.ones(problem.sample.n_rows) if sizes is None else sizes
+
+
+def _known_sums(names: Sequence[str], part: Problem) -> FloatArray:
+    """Each column's total and count. A formula with `is.na(x)` keeps the rows that miss it."""
+    copies, sums = part.sample.copies, []
+    for values in map(part.sample.table.numbers, names):
+        known = np.isfinite(values)
+        sums.append([(np.where(known, values, 0.0) * copies).sum(), copies @ known])
+    return np.array(sums).T
 
 
 def _margins(sets: Sequence[frozenset[str]]) -> list[tuple[frozenset[str], int]]:

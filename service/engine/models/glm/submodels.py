@@ -64,7 +64,15 @@ class GlmSubmodels(Submodels):
         if self.data.is_linear and model.dispersion > 0 and model.covariance_root is not None:
             self.exact_root = model.covariance_root / math.sqrt(model.dispersion)
         elif self.data.is_linear:
-            self.exact_root = solve(self.data, None, self.control).root
+            self.exact_root = self.solved(np.arange(len(model.names)), None).root
+
+    def solved(self, columns: IntArray, start: FloatArray | None) -> Solution:
+        return solve_any(self.data.select(columns), start, self.control)
+
+    def score_at(self, coefficients: FloatArray, columns: IntArray) -> float:
+        """Rao's statistic for these independent columns, at coefficients for all columns."""
+        eta = self.data.linear_predictor(coefficients)
+        return score_statistic(self.data, eta, self.data.matrix.select(columns))
 
     def without(self, dropped: IntArray) -> Subfit:
         model = self.model
@@ -72,11 +80,10 @@ class GlmSubmodels(Submodels):
             deviance = math.nan if model.failed else model.deviance
             return Subfit(deviance, model.n_obs - model.df_residual, model.coefficients)
         columns = np.setdiff1d(np.arange(len(model.names)), dropped)
-        data = self.data.select(columns)
         if self.penalty is not None:
-            rise, rank = self.penalty.rise(data)
+            rise, rank = self.penalty.rise(self.data.select(columns))
             return Subfit(model.deviance + rise, rank)
-        solution = solve_any(data, self._start(columns, dropped), self.control)
+        solution = self.solved(columns, self._start(columns, dropped))
         if not solution.converged or math.isinf(solution.deviance):
             return Subfit(math.nan, solution.rank)
         coefficients = np.full(len(model.names), np.nan)
@@ -98,9 +105,8 @@ class GlmSubmodels(Submodels):
     def score(self, smaller: Subfit, larger: Subfit) -> float:
         if smaller.coefficients is None or larger.coefficients is None:
             return math.nan
-        eta = self.data.linear_predictor(np.nan_to_num(smaller.coefficients))
-        matrix = self.data.matrix.select(np.flatnonzero(~np.isnan(larger.coefficients)))
-        return score_statistic(self.data, eta, matrix)
+        columns = np.flatnonzero(~np.isnan(larger.coefficients))
+        return self.score_at(np.nan_to_num(smaller.coefficients), columns)
 
 
 class GlmColumnFits(ColumnFits):
