@@ -1,12 +1,19 @@
 """Predictions, with standard errors and limits."""
 
-from collections.abc import Mapping
-from typing import Literal, NotRequired, cast
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any, Literal, NotRequired, cast
 
 import numpy as np
 from pydantic import Field
 from typing_extensions import TypedDict
 
+from service.analyses.core.by_part import (
+    new_parts,
+    over_fitted_rows,
+    over_new_rows,
+    streams_new_rows,
+)
 from service.analyses.core.context import Context, SavedModel
 from service.analyses.core.declaration import Analysis
 from service.analyses.core.examples import CHALLENGER_FIT
@@ -18,8 +25,16 @@ from service.analyses.core.new_rows import (
 )
 from service.analyses.core.requests import DEFAULT_LEVEL, Data, WaldRequest, WithNewData
 from service.analyses.core.results import Result, caveats
+from service.analyses.core.row_results import (
+    Columns,
+    check_store,
+    joined_rows,
+    require_answer_room,
+    store_rows,
+)
 from service.data import Dataset
 from service.data.kept import Kept, kept_column
+from service.data.parted import PartedDataset
 from service.engine.base.arrays import BoolArray, FloatArray, IntArray
 from service.engine.base.errors import InputError, quoted
 from service.engine.frame.sample import require_finite
@@ -54,6 +69,8 @@ class PredictRequest(WaldRequest, WithNewData):
     """Columns of the rows to return beside their predictions, such as a key."""
     on_row_error: Literal["fail", "null"] = "fail"
     """With `null`, a row that has a new level or another fault gets null and a `reason`."""
+    store: bool = False
+    """For a job: write the rows to a new dataset, and answer with its `dataset_id`."""
 
 
 Values = FloatArray | dict[str, FloatArray]
@@ -97,7 +114,14 @@ def check(request: PredictRequest, context: Context) -> float:
         if request.interval != "prediction":
             detail = "'trials' applies only to the 'interval' 'prediction'."
             raise InputError("conflicting_fields", detail, "trials")
-    n_rows = (request.new_data or context.table).n_rows
+    in_parts = _in_parts(request, context)
+    n_rows = (data if in_parts else request.new_data or context.table).n_rows
+    if request.store:
+        check_store(context, n_rows)
+    if in_parts and not request.store:
+        require_answer_room(context, n_rows, 5 + len(request.keep))
+    elif not in_parts and isinstance(data, PartedDataset):
+        _require_room(request, context, n_rows, 1)  # so that it is tried in parts if it is large
     limits = INTERVAL_SECONDS * (request.interval == "prediction") * n_rows
     if request.new_data is None:
         return context.problem.seconds() + limits
@@ -108,7 +132,51 @@ def check(request: PredictRequest, context: Context) -> float:
     return fitting + context.spec.row_seconds * data.n_rows + limits
 
 
-def run(request: PredictRequest, context: Context) -> PredictResult:
+def _in_parts(request: PredictRequest, context: Context) -> bool:
+    if request.new_data is None:
+        return context.streamed is not None
+    return streams_new_rows(context, request.new_data)
+
+
+def _require_room(request: PredictRequest, context: Context, n_rows: int, n_outputs: int) -> None:
+    width = max(1, n_outputs) * (4 if request.interval == "prediction" else 1)
+    context.limits.require_memory(96.0 * n_rows * width, "Predicting")
+
+
+def run(request: PredictRequest, context: Context) -> Mapping[str, Any]:
+    model, data = context.wald_model, request.new_data or context.dataset
+    work = partial(_predict, _term_means(context) if request.terms else {})
+    parts: Iterable[Columns]
+    if not _in_parts(request, context):
+        parts = [work(request, context)]
+    elif request.new_data is None:
+        parts = over_fitted_rows(context, work, Needs.of("number", trials=request.trials))
+    else:
+        trials = Needs.of("number", trials=request.trials).columns
+        weighted = request.interval == "prediction"
+        weights = context.spec.expressions(context.types, "weights") if weighted else ()
+        names = (*model.inputs, *trials, *(name for one in weights for name in one.columns))
+        read = new_parts(context, names, dict.fromkeys(trials, "number"))
+        parts = over_new_rows(context, read, work)
+    if request.store:
+        return store_rows(context, parts, data, request.keep)
+    columns = joined_rows(list(parts))
+    kept = _kept(request, context, data, columns["row"])
+    predictions = cast(Predictions, {"row": columns["row"], **kept, **columns})
+    result = PredictResult(predictions=predictions, warnings=[])
+    if request.new_data is None:
+        result["dropped_rows"] = context.problem.dropped
+    return result
+
+
+def _term_means(context: Context) -> Mapping[str, float]:
+    if (context.saved and context.saved.baseline) or context.streamed is not None:
+        return context.baseline.term_means
+    return term_means(context.model, context.problem.sample)
+
+
+def _predict(means: Mapping[str, float], request: PredictRequest, context: Context) -> Predictions:
+    """Of rows that are in memory, without `keep`. `means` are those of the terms."""
     model, data = context.wald_model, request.new_data or context.dataset
     if request.groups != "own":
         if request.terms:
@@ -116,10 +184,9 @@ def run(request: PredictRequest, context: Context) -> PredictResult:
             raise InputError("conflicting_fields", detail, "terms")
         model = model.over_groups()
     lenient = request.on_row_error == "null"
-    faults = Faults(data.n_rows if lenient else 0)
+    faults = Faults(data.n_rows if lenient else 0, data.first_row)
     table = _table(request, context, model, data, faults if lenient else None)
-    width = max(1, len(model.outputs)) * (4 if request.interval == "prediction" else 1)
-    context.limits.require_memory(96.0 * table.n_rows * width, "Predicting")
+    _require_room(request, context, table.n_rows, len(model.outputs))
     options = PredictOptions(request.scale, request.interval, request.level, request.groups)
 
     def predict(rows: Table) -> Prediction:
@@ -128,7 +195,7 @@ def run(request: PredictRequest, context: Context) -> PredictResult:
         return _one_row(request, model, rows) or predict_rows(model, rows, options)
 
     sound, prediction = faults.sift(table, predict) if lenient else (table, predict(table))
-    terms = _terms(context, sound, prediction) if request.terms else None
+    terms = _terms(context, sound, prediction, means) if request.terms else None
     if request.new_data is not None:
         context.note(extrapolation_notices(model, sound))
     if request.interval == "prediction":
@@ -138,15 +205,13 @@ def run(request: PredictRequest, context: Context) -> PredictResult:
         context.note(faults.notices(f"Each has null and a 'reason'.{shares}"))
         _explain_nulls(model, sound, prediction, faults)
     at = None if sound is table else np.searchsorted(table.row_numbers, sound.row_numbers)
-    columns = _columns(model, table, prediction, at, _kept(request, context, data, table))
+    columns = _columns(model, table, prediction, at)
     if lenient:
         columns["reason"] = faults.reasons(table.row_numbers)
     if terms is not None:
         columns["terms"] = {name: _placed(one, at, table.n_rows) for name, one in terms.items()}
-    result = PredictResult(predictions=columns, warnings=caveats(prediction.notices))
-    if request.new_data is None:
-        result["dropped_rows"] = context.problem.sample.dropped
-    return result
+    context.note(prediction.notices)
+    return columns
 
 
 def _table(
@@ -163,20 +228,21 @@ def _table(
             detail = "'trials' applies only to a model of the binomial family."
             raise InputError("conflicting_fields", detail, "trials")
         read = data.table(Needs.of("number", trials=request.trials), {request.trials: "number"})[0]
-        return table.with_column(TRIALS, read.column(request.trials).take(table.row_numbers))
+        rows = table.row_numbers - data.first_row
+        return table.with_column(TRIALS, read.column(request.trials).take(rows))
     if request.interval == "prediction" and request.new_data is not None:
         return with_new_weights(context, table, data)
     return table
 
 
 def _kept(
-    request: PredictRequest, context: Context, data: Dataset, table: Table
+    request: PredictRequest, context: Context, data: Dataset, rows: IntArray
 ) -> dict[str, Kept]:
     if request.keep:
         context.limits.require_memory(
             data.select(request.keep).written_bytes(0, data.n_rows), "'keep'"
         )
-    return {name: kept_column(data, name, table.row_numbers) for name in request.keep}
+    return {name: kept_column(data, name, rows) for name in request.keep}
 
 
 def _predicted(prediction: Prediction) -> BoolArray:
@@ -184,13 +250,13 @@ def _predicted(prediction: Prediction) -> BoolArray:
     return np.asarray(~(missing if missing.ndim == 1 else missing.all(axis=1)))
 
 
-def _terms(context: Context, table: Table, prediction: Prediction) -> dict[str, FloatArray]:
+def _terms(
+    context: Context, table: Table, prediction: Prediction, means: Mapping[str, float]
+) -> dict[str, FloatArray]:
     """NaN in the rows that have no prediction."""
     model, found = context.model, Contributions.of(context.model)
     if isinstance(found, Lack):
         raise refusal("'terms'", model.spec, found)
-    stored = context.saved and context.saved.baseline
-    means = stored.term_means if stored else term_means(model, context.problem.sample)
     width = len(means) or len(model.names)
     context.limits.require_memory(24.0 * table.n_rows * (width + 2), "'terms'")
     at = np.flatnonzero(_predicted(prediction))
@@ -254,11 +320,7 @@ def _one_row(request: PredictRequest, model: Model, table: Table) -> Prediction 
 
 
 def _columns(
-    model: Model,
-    table: Table,
-    prediction: Prediction,
-    at: IntArray | None,
-    kept: Mapping[str, Kept],
+    model: Model, table: Table, prediction: Prediction, at: IntArray | None
 ) -> Predictions:
     def labelled(values: FloatArray) -> Values:
         values = _placed(values, at, table.n_rows)
@@ -276,7 +338,7 @@ def _columns(
         best = np.where(np.isnan(fit[:, 0]), -1, fit.argmax(axis=1))
         labels = [*model.outputs, None]
         columns["predicted_class"] = [labels[index] for index in best.tolist()]
-    return cast(Predictions, {"row": columns["row"], **kept, **columns})
+    return columns
 
 
 ANALYSIS = Analysis(
@@ -286,7 +348,7 @@ ANALYSIS = Analysis(
     result=PredictResult,
     run=run,
     check=check,
-    streams=lambda request, _context: bool(request.given("new_data", "new_dataset_id")),
+    streams=lambda _request, _context: True,
     rehearsed=True,
     rows="predictions",
     example={**CHALLENGER_FIT, "new_data": {"temperature": [31, 53, 81]}},

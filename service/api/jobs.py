@@ -10,6 +10,7 @@ from typing_extensions import TypedDict
 from service.analyses.core.catalogue import analyses
 from service.analyses.core.declaration import Analysis
 from service.analyses.core.results import to_json
+from service.analyses.core.row_results import StoredRows
 from service.api.exchange import Exchange, PageQuery
 from service.api.models import StoredModel
 from service.api.problems import HttpError, try_later
@@ -192,7 +193,7 @@ def refusal(job: Job) -> Exception:
     "/v1/jobs/{id}/result",
     "get_job_result",
     "Read a job's result",
-    result=Union[*(analysis.result for analysis in analyses().values()), StoredModel],
+    result=Union[*(analysis.result for analysis in analyses().values()), StoredModel, StoredRows],
     result_example=_RESULT_EXAMPLE,
     produces=TABLE_MEDIA_TYPES,
     response_headers=ROW_HEADERS,

@@ -70,6 +70,11 @@ class Dataset:
     def names(self) -> tuple[str, ...]:
         return tuple(self.sources)
 
+    @property
+    def first_row(self) -> int:
+        """Its number in tables and messages: 0, unless this is a part of other data."""
+        return 0
+
     @cached_property
     def nbytes(self) -> int:
         return sum(map(size_in_bytes, self.sources.values()))

@@ -37,6 +37,8 @@ class Manifest:
     `whole` and so one part, and the columns that are `blank` in it."""
     link: Mapping[str, Any] | None = None
     """Nor has a link, whose parts are in a source's files."""
+    stride: int = 1
+    """2 where a column's runs do not follow each other, so that `places` has each one's end too."""
 
     def segments(self, start: int) -> Iterator[bytes]:
         """Itself, to be written at this byte, and the tail that tells where it is."""

@@ -30,6 +30,13 @@ def random_rows(
     require_size(size, len(names), limits)
     limits.require_memory(8 * size * (_COPIES * len(names) + 4), "A sample of so many 'rows'")
     rows = _drawn(dataset.n_rows, size, np.random.default_rng(seed))
+    whole = rows_at(dataset, names, rows)
+    doubts = tuple(one for one in dataset.column_warnings if one.terms[0] in whole)
+    return Dataset(whole, size, dataset.has_numbers, dataset.shown_decimal, column_warnings=doubts)
+
+
+def rows_at(dataset: Dataset, names: Sequence[str], rows: IntArray) -> dict[str, Source]:
+    """Some rows, in rising order. Only the parts that have one are read."""
     parts = dataset.parts if isinstance(dataset, PartedDataset) else (MemoryPart(dataset),)
     runs: dict[str, list[Source]] = {name: [] for name in names}
     sizes, start = [], 0
@@ -42,9 +49,7 @@ def random_rows(
                 own.append(trimmed(run) if isinstance(run, Text) else run)
             sizes.append(int(last - first))
         start += part.n_rows
-    whole = {name: joined(runs.pop(name), sizes) for name in names}
-    doubts = tuple(one for one in dataset.column_warnings if one.terms[0] in whole)
-    return Dataset(whole, size, dataset.has_numbers, dataset.shown_decimal, column_warnings=doubts)
+    return {name: joined(runs.pop(name), sizes) for name in names}
 
 
 def _drawn(count: int, size: int, random: np.random.Generator) -> IntArray:

@@ -3,7 +3,7 @@
 import time
 import traceback
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -21,7 +21,7 @@ from service.jobs.child import Assignment, Need, Report
 from service.jobs.inputs import HeldInputs
 from service.jobs.kinds import job_analyses
 from service.jobs.leases import Lease, LeaseLost, Leases
-from service.jobs.outcomes import succeed, succeed_with_model
+from service.jobs.outcomes import NewRows, succeed, succeed_with_model, succeed_with_rows
 from service.jobs.pools import Cluster
 from service.jobs.records import JobError
 from service.jobs.runner import JobRunner
@@ -96,14 +96,18 @@ class Executor:
         runner = JobRunner(checkpoints, [*([Cluster(address)] if address else []), self._local])
         inputs = HeldInputs(held, self._read, DataReader(self._store, attempt=patiently))
         environment = Environment(limits, inputs, runner, assignment.seed)
-        call = Call(analysis, parse_request(self._read(held["request"]), limits), environment)
-        runner.expect(call.check())
-        result = call.run()
-        ending = self._store, lease, max(1, checkpoints.total)
-        if analysis is STORE_MODEL:
-            patiently(partial(succeed_with_model, *ending, NewModel.fitted(call, result), held))
-        else:
-            patiently(partial(succeed, *ending, _stored_result(result, analysis.rows)))
+        body = parse_request(self._read(held["request"]), limits)
+        with NewRows(self._store) as rows:
+            call = Call(analysis, body, replace(environment, keep_rows=rows))
+            runner.expect(call.check())
+            result = call.run()
+            ending = self._store, lease, max(1, checkpoints.total)
+            if analysis is STORE_MODEL:
+                patiently(partial(succeed_with_model, *ending, NewModel.fitted(call, result), held))
+            elif rows.written is not None:
+                patiently(partial(succeed_with_rows, *ending, rows, result))
+            else:
+                patiently(partial(succeed, *ending, _stored_result(result, analysis.rows)))
         return Report("succeeded", lost_pools=tuple(runner.lost_pools))
 
     def _held(self, lease: Lease) -> dict[str, Shared]:

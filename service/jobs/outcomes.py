@@ -1,16 +1,20 @@
 """A job's success: its result and whatever it stores are written in the transaction that ends it.
 
-So a job that is run twice, after a death or a lost lease, stores its model once.
+So a job that is run twice, after a death or a lost lease, stores its model or dataset once.
 """
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any
 
 from sqlalchemy import Connection, select
 
+from service.analyses.core.results import to_json
+from service.data import Dataset
 from service.jobs.leases import Lease, LeaseLost, end
-from service.store import Store, parts
-from service.store.forms import Part, Shared
+from service.store import Store, codec, parts
+from service.store.datasets import description_of
+from service.store.forms import Part, Segments, Shared
 from service.store.library import OwnerLibrary
 from service.store.new_models import NewModel, stored_json
 from service.store.schema import jobs
@@ -34,6 +38,34 @@ def succeed_with_model(
     ):
         entry = library.models.enter(connection, ready, new.about(), new.name)
         given["result"] = stored_json(entry, new.result)
+
+
+class NewRows(ExitStack):
+    """A job's `keep_rows`. What it writes is deleted again if the block around the job raises."""
+
+    def __init__(self, store: Store) -> None:
+        super().__init__()
+        self._store = store
+        self.written: tuple[dict[str, Part], dict[str, Any]] | None = None
+        """The dataset's parts, and its description."""
+
+    def __call__(self, runs: Iterable[Dataset]) -> None:
+        from service.data.written import PartWriter  # loads pyarrow
+
+        writer = PartWriter()
+        form = {"data": Segments(writer.segments(runs))}
+        ready = self.enter_context(parts.staged(self._store.database, form))
+        self.written = ready, description_of(writer.dataset, writer.survey)
+
+
+def succeed_with_rows(
+    store: Store, lease: Lease, total: int, rows: NewRows, result: Mapping[str, Any]
+) -> None:
+    assert rows.written is not None
+    with _ending(store, lease, total) as (connection, library, given):
+        entry = library.datasets.enter(connection, *rows.written, None)
+        given["result"] = to_json({**result, "dataset_id": entry.id})
+        given["rows"] = codec.encode({"warnings": result["warnings"]})
 
 
 @contextmanager

@@ -3,6 +3,8 @@
 import hashlib
 import json
 import secrets
+from collections import deque
+from functools import partial
 from typing import Any
 
 import orjson
@@ -54,7 +56,8 @@ class OwnerJobs(Rows):
     ) -> Row[Any]:
         seed = secrets.randbelow(2**31)
         named = NamedInputs(RequestLibrary(self.store, self.owner))
-        call = Call(analysis, parse_request(body, limits), Environment(limits, named, seed=seed))
+        environment = Environment(limits, named, seed=seed, keep_rows=partial(deque, maxlen=0))
+        call = Call(analysis, parse_request(body, limits), environment)
         call.check()
         job_id = new_id()
         start = {"status": "queued", "done": 0, "total": 1, "deaths": 0, "seconds": 0}

@@ -27,7 +27,7 @@ class Datasets(Collection):
     def add(self, dataset: Dataset, about: Mapping[str, Any], name: str | None = None) -> Entry:
         """With the description that the routes give of it, and `about` besides."""
         survey = Survey.of(dataset)
-        description = {**about, **_description(dataset, survey)}
+        description = {**about, **description_of(dataset, survey)}
         return self.put({"data": dataset_form(dataset, survey)}, description, name)
 
     def link(
@@ -44,7 +44,7 @@ class Datasets(Collection):
             stored.about(dataset), dataset.names, link.numbers, survey.shown, link=link.form()
         )
         data = Segments(form.segments(0))
-        return self.put({"data": data}, {**about, **_description(dataset, survey)}, name)
+        return self.put({"data": data}, {**about, **description_of(dataset, survey)}, name)
 
     @property
     def _granted(self) -> tuple[str, ...]:
@@ -86,7 +86,7 @@ class Datasets(Collection):
         numbers = sorted(dataset.numbers)
         form = Manifest(stored.about(dataset), dataset.names, numbers, survey.shown, members=listed)
         data = Segments(form.segments(0), tuple(blobs))
-        return self.put({"data": data}, {**about, **_description(dataset, survey)}, name)
+        return self.put({"data": data}, {**about, **description_of(dataset, survey)}, name)
 
     def _member(self, dataset_id: str) -> tuple[Member, list[dict[str, Any]]]:
         data, reader = self.parts(dataset_id)["data"], DataReader(self.store, granted=self._granted)
@@ -103,7 +103,7 @@ class Datasets(Collection):
         return member, reader.members(data, member.blank)
 
 
-def _description(dataset: Dataset, survey: Survey) -> dict[str, Any]:
+def description_of(dataset: Dataset, survey: Survey) -> dict[str, Any]:
     return {
         "n_rows": dataset.n_rows,
         "n_columns": len(dataset.names),

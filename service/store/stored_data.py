@@ -76,7 +76,7 @@ class DataReader:
         from service.data.combining import blanked
 
         parts: list[Part] = [
-            StoredPart(self, blob, size, manifest.places, at)
+            StoredPart(self, blob, size, manifest.places, at * manifest.stride)
             for at, size in enumerate(manifest.sizes)
         ]
         if manifest.link is not None:

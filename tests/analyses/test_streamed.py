@@ -248,7 +248,7 @@ def test_hypotheses_and_predictions_work():
 @pytest.mark.parametrize(
     ("name", "body"),
     [
-        ("residuals", {"model": binomial("y ~ x + z")}),
+        ("diagnostics", {"model": binomial("y ~ x + z")}),
         ("fit", {"model": binomial("y ~ x + z"), "include": ["diagnostics"]}),
         ("fit", {"model": binomial("y ~ x + z", estimator="bias_reduced")}),
         ("fit", {"model": {"type": "quantile", "formula": "y ~ x + z"}}),

@@ -1,6 +1,7 @@
 """Every analysis that streams gives, for any split into parts, what it gives in memory."""
 
 import pickle
+from typing import get_args
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from service.data import from_python
 from service.data.parted import split
 from service.engine.base.errors import InputError
 from service.engine.base.limits import Limits
+from service.engine.diagnostics.residuals import Kind
 from tests.analyses.test_streamed import TIGHT, N, assert_same, binomial, columns, sizes
 
 COLUMNS = columns()
@@ -50,6 +52,7 @@ ALIASED = binomial("y ~ x + twice + gappy + g", frequency_weights="times", link=
 RATES = {"formula": "count ~ x + g + offset(log(u))", "family": "poisson"}
 NORMAL = {"formula": "normal ~ poly(x, 2) + g * sign + nearly", "weights": "u"}
 GROUPED = binomial("cbind(events, others) ~ x + g + sign", subset="k < 20")
+EVERY_KIND = list(get_args(Kind))
 
 
 def nested(model, *formulas):
@@ -79,6 +82,12 @@ CASES = [
     ("means", {"model": NORMAL, "by": "g"}),
     ("means", {"model": GROUPED, "by": "g", "over": "rows", "at": {"x": 1}, "measure": "ratio"}),
     ("means", {"model": ALIASED, "by": "g", "scale": "link"}),
+    ("predict", {"model": ALIASED, "terms": True, "keep": ["word"], "on_row_error": "null"}),
+    ("predict", {"model": NORMAL, "interval": "prediction", "covariance": "HC3"}),
+    ("predict", {"model": LOGIT, "interval": "prediction", "trials": "k"}),
+    ("residuals", {"model": ALIASED}),
+    ("residuals", {"model": GROUPED, "kinds": EVERY_KIND, "seed": 4}),
+    ("residuals", {"model": NORMAL, "kinds": EVERY_KIND, "seed": 5}),
 ]
 QUICK = 4
 
@@ -90,6 +99,29 @@ QUICK = 4
 def test_any_split_gives_the_result_in_memory(seed):
     name, body = CASES[seed]
     assert_same(streamed(name, body, seed), in_memory(name, body))
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        {"model": NORMAL, "interval": "prediction", "terms": True, "keep": ["g", "k"]},
+        {"model": LOGIT, "interval": "prediction", "trials": "k"},
+    ],
+)
+def test_new_rows_are_predicted_a_part_at_a_time(body):
+    assert_same(streamed("predict", body, 1, "new_data"), in_memory("predict", body, "new_data"))
+
+
+def test_faults_of_new_rows_keep_their_numbers():
+    body = {"model": binomial("y ~ gappy + g", subset="g != 'a'")}
+    with pytest.raises(InputError, match="row 1489"):
+        streamed("predict", body, 1, "new_data")
+    body["on_row_error"] = "null"
+    found = streamed("predict", body, 1, "new_data")
+    assert_same(found["predictions"], in_memory("predict", body, "new_data")["predictions"])
+    said = {one["code"]: one["message"] for one in found["warnings"]}
+    assert said["not_predicted"].startswith("Among rows 1,488 to 1,499: ")
+    assert "more of the data's parts" in said["missing_values"]
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 """What an analysis works on: the request's data and model, each made once and only when asked."""
 
 import secrets
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Protocol
@@ -89,6 +89,8 @@ class Environment:
     """Used when the request has none. A job fixes it at submission, to survive restarts."""
     part_map: PartMap | None = None
     """Makes each pass over data that is read in parts; by default this process's threads do."""
+    keep_rows: Callable[[Iterable[Dataset]], object] | None = None
+    """Writes runs of rows as one new dataset. Only a job can."""
 
 
 class Context:
@@ -467,7 +469,7 @@ class Context:
 
     def for_request(self, request: Request) -> "Context":
         """A context for another analysis of the same fit, which is not made again."""
-        other = Context(request, self.environment)
+        other = Context(request, replace(self.environment, keep_rows=None))
         for name in ("saved", "dataset", "spec", "table", "problem", "model"):
             if name in self.__dict__:
                 other.__dict__[name] = self.__dict__[name]

@@ -58,7 +58,7 @@ def readable_table(context: Context, data: Dataset, model: Model, faults: Faults
                 if error.rows is None or not len(error.rows):  # the whole column is in doubt
                     raise
                 own = own.blanked(name, faults.add(error))
-    return Table(columns, data.n_rows)
+    return replace(read_new(context, data, ()), columns=columns)
 
 
 def with_new_weights(

@@ -104,7 +104,8 @@ class Influence:
         leverage = self.matrix.row_squares(self.root)
         leverage *= self.rows.working_weights
         slack = 1 - leverage
-        if self.regression.penalised:  # h(1 − h) is no sum of squares unless H is a projection
+        # h(1 − h) is a sum of squares over all rows, and only where H is a projection.
+        if self.regression.penalised or not self.regression.has_all_rows:
             return np.minimum(leverage, 1), np.where(leverage < FULL_LEVERAGE, slack, np.nan)
         high = np.flatnonzero(leverage > HIGH_LEVERAGE)
         if len(high):
@@ -163,7 +164,10 @@ class Influence:
         if self.data.is_linear and not self.regression.penalised:
             # One gross outlier holds nearly the whole sum, and the subtraction loses the rest.
             for row in np.flatnonzero(left < CANCELLED * total).tolist():
-                left[row] = self._squares_without(row)
+                if self.regression.has_all_rows:
+                    left[row] = self._squares_without(row)
+                elif left[row] < CANCELLED**2 * total:
+                    left[row] = np.nan
         return blockwise(lambda part: np.sqrt(part / df), left)
 
     def _squares_without(self, row: int) -> float:

@@ -1,6 +1,6 @@
 """The arrays of the `residuals` analysis, by name, for any type of model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -105,6 +105,10 @@ class Residuals:
 
     problem: Problem
     model: Model
+    skipped: int = 0
+    """For a part of the fitted rows: how many come before it, and have had their random number."""
+    term_means: Mapping[str, float] | None = None
+    """For a part: those of all the rows."""
 
     @cached_property
     def regression(self) -> Influence | None:
@@ -142,7 +146,7 @@ class Residuals:
             return self._from_loss[kind]
         if kind == "partial":
             return self._partial()
-        values = self.array(kind, np.random.default_rng(seed))
+        values = self.array(kind, np.random.Generator(np.random.PCG64(seed).advance(self.skipped)))
         if values.ndim == 1:
             return values
         if kind in GENERAL_KINDS:
@@ -163,7 +167,9 @@ class Residuals:
         for index, term in enumerate(model_terms([part])):
             columns = term.columns if term.smooth else design.term_columns(index)
             values = matrix.select(columns).matvec(known[term.columns])
-            if design.intercept:
+            if design.intercept and self.term_means is not None:
+                values -= self.term_means[term.label]
+            elif design.intercept:
                 values -= np.average(values, weights=self.problem.sample.frequency)
             found[term.label] = values + self.rows.working
         return found

@@ -16,7 +16,8 @@ T = TypeVar("T")
 class Faults:
     """Why each of the rows, numbered as they were sent, was set aside. The first reason stands."""
 
-    def __init__(self, n_rows: int) -> None:
+    def __init__(self, n_rows: int, first_row: int = 0) -> None:
+        self._start = first_row
         self._codes = np.full(n_rows, -1, dtype=np.int32)
         self._reasons: list[str] = []
         self._first: RowError | None = None
@@ -26,6 +27,7 @@ class Faults:
         return self._codes >= 0
 
     def mark(self, rows: IntArray, reason: str) -> None:
+        rows = rows - self._start
         self._codes[rows[self._codes[rows] < 0]] = len(self._reasons)
         self._reasons.append(reason)
 
@@ -40,7 +42,7 @@ class Faults:
         """The rows that `attempt` does not refuse, and its result for them."""
         while True:
             checkpoint()
-            faulty = self.rows[table.row_numbers]
+            faulty = self.rows[table.row_numbers - self._start]
             table = table.take(np.flatnonzero(~faulty)) if faulty.any() else table
             try:
                 return table, attempt(table)
@@ -50,13 +52,13 @@ class Faults:
 
     def reasons(self, rows: IntArray) -> list[str | None]:
         labels = [*self._reasons, None]
-        return [labels[code] for code in self._codes[rows].tolist()]
+        return [labels[code] for code in self._codes[rows - self._start].tolist()]
 
     def notices(self, consequence: str) -> tuple[Notice, ...]:
         """Of the rows that were refused."""
         if self._first is None:
             return ()
-        rows = np.flatnonzero(self.rows)
+        rows = np.flatnonzero(self.rows) + self._start
         message = (
             f"{len(rows):,} of {len(self._codes):,} rows cannot be predicted "
             f"({listing(rows.tolist())}). {consequence} One of the reasons: {self._first}"

@@ -18,6 +18,8 @@ class WorkingRegression(Capability):
 
     penalised: bool = False
     """Whether the regression has a quadratic penalty, so that the hat matrix is no projection."""
+    has_all_rows: bool = True
+    """False for one part of a larger regression, whose `root` is that of the whole."""
     design: Design
     """Of the parametric terms, whose columns come first."""
     data: Observations
