@@ -20,7 +20,8 @@ from service.engine.protocol.model import Model
 
 class FitRequest(WaldRequest):
     exponentiate: bool = False
-    """Report exp of estimates and limits: odds or rate ratios. Standard errors stay as they are."""
+    """Report exp of estimates and limits: odds or rate ratios. Standard errors stay on the log
+    scale."""
     trace: bool = False
     """List a GLM's iterations in `convergence`."""
     include: list[str] | dict[str, dict[str, Any]] = Field(default_factory=list, max_length=50)

@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from service.cli.startup import load_settings, prepare_process
-from service.cli.summary import harmless, render
+from service.local.summary import harmless, render
 
 if TYPE_CHECKING:
+    from service.analyses.core.catalogue import Call
     from service.data import Dataset, FileOptions
     from service.engine.base.limits import Limits
 
@@ -77,12 +78,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     output.add_argument("--json", action="store_true", help="print what the service would answer")
     output.add_argument("--csv", action="store_true", help="print the result's per-row table")
 
+    parser.add_argument("--report", metavar="FILE", help="also write the model's report, as HTML")
+    parser.add_argument(
+        "--plot",
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("NAME", "FILE"),
+        help="also write a chart, such as coefficients or roc, as .svg, .png or .json; may repeat",
+    )
+    parser.add_argument(
+        "--plot-options", type=_json_object, default={}, metavar="JSON", help="of those charts"
+    )
+
     model = _add_flags(parser, "the model", _MODEL_FLAGS)
     model.add_argument(
         "--model", type=_json_object, default={}, metavar="JSON", help="any other of its fields"
     )
     analysis = _add_flags(parser, "the analysis", _ANALYSIS_FLAGS)
-    analysis.add_argument("--exponentiate", action="store_true", help="odds or rate ratios")
+    analysis.add_argument(
+        "--exponentiate",
+        action="store_true",
+        help="odds or rate ratios; standard errors stay on the log scale",
+    )
     analysis.add_argument(
         "--analysis", default="fit", metavar="NAME", help="fit (default), anova, predict, roc, ..."
     )
@@ -149,14 +167,43 @@ def answer(arguments: argparse.Namespace, limits: "Limits") -> bytes:
     if name == "fit" and arguments.formula is None and "formula" not in arguments.model:
         raise InputError("missing_field", "Give a formula after the file, such as 'y ~ x'.")
     body = _request(arguments, limits)
-    result = Call(analysis, body, Environment(limits)).run()
+    call = Call(analysis, body, Environment(limits))
+    result = call.run()
+    if arguments.plot or arguments.report:
+        _write_pictures(arguments, call)
     result["warnings"] = caveats(body["data"].notices) + result["warnings"]
     if arguments.json:
         return to_json(result) + b"\n"
     if arguments.csv:
         return _as_csv(result, analysis.rows or "")
-    text = render(json.loads(to_json(result)), body)
+    text = render(json.loads(to_json(result)), body, "--json gives all")
     return text.encode(sys.stdout.encoding or "utf-8", "backslashreplace")
+
+
+def _write_pictures(arguments: argparse.Namespace, call: "Call") -> None:
+    from service.analyses.core.requests import ModelRequest
+    from service.engine.base.errors import InputError
+    from service.local.calls import holding
+    from service.local.pictures import chart_format, plot, write_report
+    from service.plots.source import Source
+
+    request = call.request
+    if not (isinstance(request, ModelRequest) and request.model and request.has_one_fit()):
+        detail = "--plot and --report show one model: give a formula, and no --group-by."
+        raise InputError("unsupported", detail)
+    for _, path in arguments.plot:
+        chart_format(path)
+    held = holding(call.context.to_save(baseline=False), limits=call.context.limits)
+    source = Source.of_model("0", held, request.level)
+    options, exponentiated = arguments.plot_options, getattr(request, "exponentiate", False)
+    charts = [(plot(source, name, options, exponentiated), path) for name, path in arguments.plot]
+    try:
+        for chart, path in charts:
+            chart.save(path)
+        if path := arguments.report:
+            write_report(source, path)
+    except OSError as error:
+        raise InputError("invalid_file", f"Cannot write {path}: {error.strerror}.") from None
 
 
 def _given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:

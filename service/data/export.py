@@ -54,20 +54,18 @@ def _defused(text: Any) -> Any:
 
 
 def _arrow_table(table: Mapping[str, Any]) -> Any:
-    columns = list(_flattened(table, ""))
+    columns = [(name, _array(values)) for name, values in flattened(table)]
     return pa.Table.from_arrays([array for _, array in columns], [name for name, _ in columns])
 
 
-def _flattened(table: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+def flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for name, values in table.items():
         if isinstance(values, Mapping):
-            yield from _flattened(values, f"{prefix}{name}.")
+            yield from flattened(values, f"{prefix}{name}.")
         elif isinstance(values, np.ndarray) and values.ndim == 2:
-            yield from _flattened(
-                {f"{name}.{at}": part for at, part in enumerate(values.T)}, prefix
-            )
+            yield from flattened({f"{name}.{at}": part for at, part in enumerate(values.T)}, prefix)
         elif values is not None:
-            yield prefix + name, _array(values)
+            yield prefix + name, values
 
 
 def _array(values: Any) -> Any:

@@ -60,6 +60,8 @@ def of_table(value: object, limits: Limits, hints: Hints) -> Dataset:
         dataset = _of_records(value, limits)
     elif _is_pandas(value, "DataFrame"):
         dataset = of_columns(list(value.items()), limits)  # type: ignore[attr-defined]
+    elif is_frame(value):
+        dataset = _of_arrow(value, limits)
     else:
         upload = " Send the text of a file to POST /v1/datasets." * isinstance(value, str)
         raise InputError("invalid_data", f"The data is not a table. {_SHAPES}{upload}")
@@ -70,6 +72,31 @@ def of_table(value: object, limits: Limits, hints: Hints) -> Dataset:
             raise InputError("invalid_field", detail, name)
     _require_unicode(dataset)
     return dataset
+
+
+def is_frame(value: object) -> bool:
+    """Whether it is a table of pandas, or one that Arrow can read, as that of polars is."""
+    is_table = hasattr(value, "__arrow_c_stream__") and not hasattr(value, "dtype")
+    return is_table or _is_pandas(value, "DataFrame")
+
+
+def row_labels(value: Any) -> Any:
+    """The index of a pandas DataFrame; None for any other table."""
+    return value.index if _is_pandas(value, "DataFrame") else None
+
+
+def _of_arrow(value: object, limits: Limits) -> Dataset:
+    import pyarrow as pa
+
+    from service.data.columnar import named_sources
+
+    try:
+        table = pa.table(value)
+    except pa.ArrowException as error:
+        raise InputError("invalid_data", f"The data is not a table: {error}.") from None
+    require_size(table.num_rows, table.num_columns, limits)
+    columns = [(name, Ready(source, table.num_rows)) for name, source in named_sources(table)]
+    return of_columns(columns, limits)
 
 
 def _is_pandas(value: object, *classes: str) -> bool:

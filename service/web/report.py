@@ -116,7 +116,7 @@ def _pictures(source: Source, findings: Findings) -> Iterator[_Picture]:
         )
 
 
-def report(source: Source, model_id: str, created_at: str, most_seconds: float) -> str:
+def report(source: Source, model_id: str | None, created_at: str, most_seconds: float) -> str:
     findings, spec = Findings(source, min(most_seconds, MOST_SECONDS)), source.context.spec
     with np.errstate(all="ignore"):
         parts = list(sections(findings))

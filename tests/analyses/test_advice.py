@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from service import Fit
 from service import analyse as run
 from service.analyses.core.catalogue import Call, analyses
-from service.analyses.core.local import Fit
 from service.engine.numerics.spread import Spread
 
 N = 400

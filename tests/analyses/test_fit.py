@@ -134,7 +134,8 @@ def test_refusals_name_the_field(body, field, words):
 
 
 def test_the_python_interface_fits_a_data_frame_once():
-    fit = service.fit(pd.DataFrame(CHALLENGER), "failure ~ temperature", family="binomial")
+    with pytest.warns(service.FitWarning, match="few_events"):
+        fit = service.fit(pd.DataFrame(CHALLENGER), "failure ~ temperature", family="binomial")
     intercept, slope = (row["estimate"] for row in fit.result["coefficients"])
     predicted = fit.analyse("predict", new_data={"temperature": [31]}, scale="link")
     assert predicted["predictions"]["fit"][0] == pytest.approx(intercept + 31 * slope)

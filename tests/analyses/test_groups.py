@@ -214,8 +214,3 @@ def test_chunks_change_nothing(monkeypatch):
     whole = fit(**body)
     monkeypatch.setattr(fit_groups, "BATCH_ROWS", 190)
     assert_same(fit(**body), whole, ("iterations",))
-
-
-def test_a_fit_object_is_one_model():
-    with pytest.raises(service.InputError, match="analyse"):
-        service.fit(SMALL, "y ~ x", group_by=["shop"])

@@ -55,6 +55,45 @@ def test_json_is_the_services_answer(printed):
     assert json.loads(printed(*MODEL, *flags)) == expected
 
 
+def test_ratios_say_which_scale_their_standard_error_is_on(printed):
+    lines = printed(*MODEL, "--exponentiate").splitlines()
+    (slope,) = [line.split() for line in lines if line.startswith("temperature")]
+    assert [float(cell) for cell in slope[1:3]] == pytest.approx([0.7928, 0.1082], abs=1e-4)
+    assert "Std. Error (log scale)" in lines[lines.index("Coefficients:") + 1]
+    assert "log scale" not in printed(*MODEL)
+
+
+def test_a_chart_is_written_beside_the_summary(printed, tmp_path):
+    path = tmp_path / "chart.json"
+    flags = ("--plot", "coefficients", str(path), "--plot-options", '{"theme": "dark"}')
+    assert printed(*MODEL, "--exponentiate", *flags) == printed(*MODEL, "--exponentiate")
+    assert "Odds ratio" in path.read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("words", "refusal"),
+    [
+        (("--plot", "roc", "roc.pdf"), "ends in .svg"),
+        (("--plot", "rocc", "roc.svg"), "Did you mean 'roc'"),
+        (("--plot", "roc", "absent/roc.json"), "Cannot write absent/roc.json"),
+        (("--report", "report.html", "--group-by", "failure"), "one model"),
+    ],
+)
+def test_a_picture_that_cannot_be_written(printed, tmp_path, monkeypatch, words, refusal):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(InputError, match=refusal):
+        printed(*MODEL, *words)
+
+
+@pytest.mark.system
+def test_the_report_and_an_image_are_written(tmp_path):
+    report, chart = tmp_path / "report.html", tmp_path / "roc.png"
+    done = run_command("-", *MODEL, "--report", str(report), "--plot", "roc", str(chart))
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "failure ~ temperature" in report.read_text("utf-8")
+    assert chart.read_bytes().startswith(b"\x89PNG")
+
+
 def test_another_analysis(printed, tmp_path):
     (tmp_path / "new.csv").write_text("temperature\n31\n")
     words = (*MODEL, "--analysis", "predict", "--new-data", str(tmp_path / "new.csv"))

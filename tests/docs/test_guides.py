@@ -41,6 +41,8 @@ def run_guide(name, language, server, directory):
 def test_the_python_guide(server, tmp_path):
     printed = run_guide("guide-python.md", "python", server, tmp_path)
     assert all(word in printed for word in ("sexM", "cooks_distance", "bias", "AUC 0.8"))
+    assert "Refused: unknown_column" in printed
+    assert "Doubted: separation" in printed
     assert (tmp_path / "roc.png").read_bytes().startswith(b"\x89PNG")
     assert "dead ~ dose + sex" in (tmp_path / "report.html").read_text("utf-8")
 

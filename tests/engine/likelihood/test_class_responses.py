@@ -95,7 +95,8 @@ def test_new_counts_may_lack_a_class():
 
 def test_cells_keep_the_numbers_of_their_rows():
     data = {"a": [2, 0, None, 0, 1, 3], "b": [1, 0, 2, 4, 1, 1], "x": [1, 2, 3, 4, 5, 6]}
-    fit = service.fit(data, "cbind(none = a, b + 0) ~ .", type="multinomial")
+    with pytest.warns(service.FitWarning, match="few_events"):
+        fit = service.fit(data, "cbind(none = a, b + 0) ~ .", type="multinomial")
     assert [row["term"] for row in fit.result["coefficients"]] == ["b + 0:(Intercept)", "b + 0:x"]
     result = fit.analyse("residuals")
     assert result["residuals"]["row"].tolist() == [0, 0, 3, 4, 4, 5, 5]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from service.analyses.core.local import analyse
+from service import analyse
 from service.engine.smoothing import local, points, scatter, transformations
 
 RANDOM = np.random.default_rng(5)

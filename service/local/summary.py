@@ -1,4 +1,4 @@
-"""A result's JSON as text for a terminal."""
+"""A result's JSON as text for a terminal or a notebook."""
 
 import textwrap
 import unicodedata
@@ -6,9 +6,19 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 _MOST_ROWS = 20
+_LONG_DETAILS = 60
+"""A table in a fit's details that has more rows, as that of many groups' effects, is cut short."""
+_LONGEST_LIST = 8
+"""More numbers than this in one cell are a curve, which is for a chart."""
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
 _STARS_LEGEND = "Signif. codes: 0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1"
 _FIT_PARTS = ("coefficients", "summary", "covariance_matrix", "dropped_rows", "convergence")
+_NAMING = ("formula", "type", "family", "link")
+_COVARIANCE = ("covariance", "cluster", "strata", "time")
+_SCALES = (
+    "Estimates and limits are exponentiated. The standard error is that of the estimate before\n"
+    "exponentiating, so it is on the log scale."
+)
 _SUMMARY_LINES = (
     "    Null deviance: {null_deviance} on {df_null} degrees of freedom",
     "Residual deviance: {deviance} on {df_residual} degrees of freedom",
@@ -30,11 +40,12 @@ def harmless(text: str) -> str:
     )
 
 
-def render(result: Mapping[str, Any], request: Mapping[str, Any]) -> str:
-    blocks = [list(_heading(request.get("model") or {}))]
+def render(result: Mapping[str, Any], request: Mapping[str, Any], hint: str) -> str:
+    """`hint` says where to find the rows of a long table that are left out."""
+    blocks = [list(_heading(request, result.get("model") or {}))]
     rest = {name: value for name, value in result.items() if name != "warnings"}
     if request.get("group_by"):
-        blocks, rest = blocks + [_group(group, request) for group in result["groups"]], {}
+        blocks, rest = blocks + [_group(group, request, hint) for group in result["groups"]], {}
     elif all(part in result for part in _FIT_PARTS):
         blocks += [_coefficients(result["coefficients"], request), list(_fit_summary(result))]
         if event := result["response"].get("event"):
@@ -43,26 +54,33 @@ def render(result: Mapping[str, Any], request: Mapping[str, Any]) -> str:
         rest = {name: value for name, value in rest.items() if name not in told}
         if "trace" in result["convergence"]:
             rest = {"trace": result["convergence"]["trace"], **rest}
-    blocks += _sections(rest, "")
-    blocks.append([line for warning in _warnings(result) for line in _warning(warning)])
+    blocks += _sections(rest, "", hint)
+    blocks.append([line for warning in all_warnings(result) for line in _warning(warning)])
     return "\n\n".join("\n".join(block) for block in blocks if block) + "\n"
 
 
-def _group(group: Mapping[str, Any], request: Mapping[str, Any]) -> list[str]:
+def _group(group: Mapping[str, Any], request: Mapping[str, Any], hint: str) -> list[str]:
     values = ", ".join(f"{name} = {value}" for name, value in group["at"].items())
     title = harmless(f"== {values} ==")
     if error := group.get("error"):
         return [title, harmless(f"Error ({error['code']}): {error['detail']}")]
     result = {name: value for name, value in group.items() if name != "at"}
-    return [title, render(result, {**request, "model": None, "group_by": None}).rstrip()]
+    return [title, render(result, {**request, "model": None, "group_by": None}, hint).rstrip()]
 
 
-def _heading(model: Mapping[str, Any]) -> Iterator[str]:
-    for name in sorted(model, key=lambda name: name != "formula"):
-        yield harmless(f"{name.replace('_', ' ').capitalize()}: {model[name]}")
+def _heading(request: Mapping[str, Any], fitted: Mapping[str, Any]) -> Iterator[str]:
+    """What was asked for, and the type, family and link that this came to."""
+    if not (model := request.get("model")):
+        return
+    shown = {name: fitted.get(name) or model.get(name) for name in _NAMING}
+    shown |= {name: value for name, value in model.items() if name not in _NAMING}
+    shown |= {name: request[name] for name in _COVARIANCE if request.get(name) is not None}
+    for name, value in shown.items():
+        if value is not None:
+            yield f"{harmless(name).replace('_', ' ').capitalize()}: {_cell(name, value)}"
 
 
-def _warnings(result: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+def all_warnings(result: Mapping[str, Any]) -> list[Mapping[str, Any]]:
     """Its own, and those of the analyses that it includes."""
     parts = [result, *(value for value in result.values() if isinstance(value, dict))]
     found = (warning for part in parts for warning in part.get("warnings", ()))
@@ -78,18 +96,22 @@ def _coefficients(rows: Sequence[Mapping[str, Any]], request: Mapping[str, Any])
     if not rows:
         return []
     tail = 50 * (1 - float(request.get("level", 0.95)))
+    exponentiated = bool(request.get("exponentiate"))
     titles = {
         "term": "",
-        "estimate": "exp(Estimate)" if request.get("exponentiate") else "Estimate",
-        "std_error": "Std. Error",
+        "estimate": "exp(Estimate)" if exponentiated else "Estimate",
+        "std_error": "Std. Error (log scale)" if exponentiated else "Std. Error",
         "conf_low": f"{tail:.4g} %",
         "conf_high": f"{100 - tail:.6g} %",
         "statistic": "Statistic",
         "p_value": "p-value",
     }
+    if all(row["std_error"] is None for row in rows):
+        titles = {name: titles[name] for name in ("term", "estimate")}
     columns = [(title, _cells(name, [row[name] for row in rows])) for name, title in titles.items()]
     stars = [_stars(row["p_value"]) for row in rows]
     legend = ["---", _STARS_LEGEND] if any(stars) else []
+    legend += [_SCALES] * (exponentiated and "std_error" in titles)
     return ["Coefficients:", *_aligned([*columns, ("", stars)], {0, len(columns)}), *legend]
 
 
@@ -107,10 +129,11 @@ def _fit_summary(result: Mapping[str, Any]) -> Iterator[str]:
     yield from (f"{name}: {text}" for name, text in left.items())
     convergence = result["convergence"]
     outcome = "converged" if convergence["converged"] else "NOT converged"
-    yield f"Iterations: {convergence['iterations']} ({outcome})"
+    if convergence["iterations"] or not convergence["converged"]:
+        yield f"Iterations: {convergence['iterations']} ({outcome})"
 
 
-def _sections(value: Mapping[str, Any], prefix: str) -> list[list[str]]:
+def _sections(value: Mapping[str, Any], prefix: str, hint: str) -> list[list[str]]:
     """Any result: its single values first, then a titled block for each of its tables."""
     singles, blocks = [], []
     for name, item in value.items():
@@ -118,9 +141,12 @@ def _sections(value: Mapping[str, Any], prefix: str) -> list[list[str]]:
         if name == "warnings" or item is None or item in ([], {}):
             continue
         if columns := _as_columns(item):
-            blocks.append([f"{title}:", *_table(columns, isinstance(item, dict))])
+            n_rows = len(next(iter(columns.values())))
+            is_long = isinstance(item, dict) or (prefix == "details." and n_rows > _LONG_DETAILS)
+            shown = min(n_rows, _MOST_ROWS) if is_long else n_rows
+            blocks.append([f"{title}:", *_table(columns, shown, hint)])
         elif isinstance(item, dict) and any(isinstance(x, list | dict) for x in item.values()):
-            blocks += _sections(item, f"{prefix}{name}.")
+            blocks += _sections(item, f"{prefix}{name}.", hint)
         else:
             singles.append(f"{title}: {_cell(name, item)}")
     return [singles, *blocks]
@@ -136,13 +162,25 @@ def _as_columns(item: Any) -> dict[str, list[Any]] | None:
     return None
 
 
-def _table(columns: Mapping[str, list[Any]], per_row: bool) -> list[str]:
-    n_rows = len(next(iter(columns.values())))
-    shown = min(n_rows, _MOST_ROWS) if per_row else n_rows
-    cells = [(harmless(name), _cells(name, values[:shown])) for name, values in columns.items()]
-    words = {at for at, values in enumerate(columns.values()) if str in map(type, values[:shown])}
-    more = [f"... and {n_rows - shown:,} more rows; --json gives all."] if shown < n_rows else []
-    return _aligned(cells, words) + more
+def _table(columns: Mapping[str, list[Any]], shown: int, hint: str) -> list[str]:
+    cells: list[tuple[str, list[str]]] = []
+    words, left_out = set(), []
+    for name, values in columns.items():
+        if any(map(_is_curve, values[:shown])):
+            left_out.append(f"the column {harmless(name)}")
+            continue
+        if str in map(type, values[:shown]):
+            words.add(len(cells))
+        cells.append((harmless(name), _cells(name, values[:shown])))
+    if more := len(next(iter(columns.values()))) - shown:
+        left_out.insert(0, f"{more:,} more rows")
+    return _aligned(cells, words) + [f"... and {', '.join(left_out)}; {hint}."] * bool(left_out)
+
+
+def _is_curve(cell: Any) -> bool:
+    if isinstance(cell, dict):
+        return any(map(_is_curve, cell.values()))
+    return isinstance(cell, list) and len(cell) > _LONGEST_LIST and float in map(type, cell)
 
 
 def _cells(name: str, values: Sequence[Any]) -> list[str]:

@@ -1,0 +1,1 @@
+"""The analyses with no server: the Python library, and what the command line shares with it."""
