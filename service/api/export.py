@@ -15,7 +15,7 @@ from service.api.results import JSON
 from service.api.routing import Router
 from service.api.uploads import file_and_options
 from service.engine.base.errors import InputError
-from service.export.bundle import Bundle, read_bundle, write_bundle
+from service.export.bundle import ModelBundle, read_bundle, write_bundle
 from service.store.forms import FORMAT, whole_form
 from service.store.names import Description, Name
 
@@ -27,7 +27,7 @@ _FILES = {
     "onnx": ("application/octet-stream", "onnx"),
 }
 _OPTIONS = {"dialect": "sql", "table": "sql", "keep": "sql", "keep_data": "bundle"}
-_EXAMPLE = Bundle(
+_EXAMPLE = ModelBundle(
     bundle="glm-service",
     format=FORMAT,
     description=None,
@@ -62,7 +62,7 @@ class ImportQuery(Options):
     "export_model",
     "Export a model",
     query=ExportQuery,
-    result=Bundle,
+    result=ModelBundle,
     result_example=_EXAMPLE,
     produces=["text/plain", "application/octet-stream"],
     response_headers={"GLM-Warnings": "The codes of the fit's warnings."},
@@ -115,7 +115,7 @@ def _scorer(saved: SavedModel, query: ExportQuery) -> bytes:
     "import_model",
     "Import a model",
     status=201,
-    body=Bundle,
+    body=ModelBundle,
     example=_EXAMPLE,
     query=ImportQuery,
     result=StoredModel,

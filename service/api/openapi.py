@@ -8,10 +8,10 @@ from service import __version__
 from service.analyses.core.catalogue import analyses
 from service.analyses.core.include import includable
 from service.analyses.core.schema import described, json_schemas
+from service.analyses.fit_single import GroupFit
+from service.api.client_types import NOT_JSON, Json, reword
 from service.api.problems import MEDIA_TYPE, ProblemDetails, problem_details
 from service.api.routing import Operation
-
-Json = dict[str, Any]
 
 _DESCRIPTION = """\
 Regression modelling over HTTP, with R's answers.
@@ -82,6 +82,11 @@ def document(operations: Sequence[Operation], prefix: str = "") -> Json:
         "#/components/schemas/{model}",
     )
     _add_included(definitions, documented)
+    reword(
+        definitions,
+        [schema for (_, mode), schema in schemas.items() if mode == "validation"],
+        [schema for (_, mode), schema in schemas.items() if mode == "serialization"],
+    )
     paths: dict[str, Json] = {}
     for item in documented:
         body = schemas.get((repr(item.body), "validation"))
@@ -114,8 +119,8 @@ def _add_included(definitions: Json, operations: Sequence[Operation]) -> None:
         for key, analysis in includable().items()
     }
     fit = analyses()["fit"].result
-    for result in (item.result for item in operations):
-        if result is fit or fit in getattr(result, "__orig_bases__", ()):
+    for result in (GroupFit, *(item.result for item in operations)):
+        if result in (fit, GroupFit) or fit in getattr(result, "__orig_bases__", ()):
             schema = definitions[result.__name__]
             schema["properties"] |= {
                 key: value for key, value in included.items() if key not in schema["properties"]
@@ -172,8 +177,9 @@ def _without_null(schema: Json) -> Json:
 
 def _success(item: Operation, result: Json | None) -> Json:
     content = {"application/json": _media(result, item.result_example)} if result else {}
+    beside_json = NOT_JSON if result or "application/json" in item.produces else {}
     for media_type in item.produces:
-        content.setdefault(media_type, {"schema": _schema_of(media_type)})
+        content.setdefault(media_type, {"schema": _schema_of(media_type, beside_json)})
     headers = {
         name: {"description": meaning, "schema": {"type": "string"}}
         for name, meaning in item.response_headers.items()
@@ -182,14 +188,14 @@ def _success(item: Operation, result: Json | None) -> Json:
     return response | {k: v for k, v in (("headers", headers), ("content", content)) if v}
 
 
-def _schema_of(media_type: str) -> Json:
+def _schema_of(media_type: str, beside_json: Json) -> Json:
     if "json" in media_type:
-        return {"type": "object"}
+        return {"type": "object", "additionalProperties": True}
     if media_type == "text/event-stream":
         # Some tools take its schema to be the stream's, and others each event's.
         return {"description": "Server-sent events."}
     binary = {} if media_type.startswith("text/") else {"format": "binary"}
-    return {"type": "string", **binary}
+    return {"type": "string", **binary, **beside_json}
 
 
 def _failures(item: Operation, has_body: bool) -> Json:

@@ -35,7 +35,8 @@ _FILE = {"type": "string", "format": "binary"}
 UPLOADS: dict[str, dict[str, Any]] = {
     "application/octet-stream": {"schema": _FILE},
     CSV: {"schema": {"type": "string"}, "example": "temperature,failure\n66,0\n70,1\n57,1\n"},
-    ARROW_FILE: {"schema": _FILE},
+    # With no `type`, which lets a TypeScript client send a Blob or bytes.
+    ARROW_FILE: {"schema": {"contentMediaType": ARROW_FILE}},
     "multipart/form-data": {
         "schema": {"type": "object", "properties": {"file": _FILE}, "required": ["file"]}
     },

@@ -31,7 +31,7 @@ _PAST_LIMITS = ("too_many_rows", "too_many_columns", "too_much_memory", "formula
 """Refusals that are due to this server's settings, and say so."""
 
 
-class Bundle(TypedDict):
+class ModelBundle(TypedDict):
     """A model, whole. Its parts are strings, so that no JSON library changes them."""
 
     bundle: Literal["glm-service"]
@@ -50,7 +50,7 @@ class Bundle(TypedDict):
 
 def write_bundle(parts: Mapping[str, bytes], description: str | None) -> bytes:
     """From a model's stored parts, by role."""
-    bundle = Bundle(
+    bundle = ModelBundle(
         bundle=_MARK,
         format=FORMAT,
         description=description,
@@ -63,7 +63,7 @@ def write_bundle(parts: Mapping[str, bytes], description: str | None) -> bytes:
     return orjson.dumps(bundle)
 
 
-def checksum(bundle: Bundle) -> str:
+def checksum(bundle: ModelBundle) -> str:
     digest = hashlib.sha256()
     for part in (bundle["model"], bundle["result"], bundle["dataset"] or ""):
         digest.update(hashlib.sha256(part.encode()).digest())
@@ -121,11 +121,11 @@ def open_bundle(content: bytes, limits: Limits) -> dict[str, Any]:
     return found
 
 
-def _envelope(content: bytes) -> Bundle:
+def _envelope(content: bytes) -> ModelBundle:
     try:
         document = orjson.loads(content)
         require(document["format"] <= FORMAT, "a later release wrote it")
-        bundle = TypeAdapter(Bundle).validate_python(document, strict=True)
+        bundle = TypeAdapter(ModelBundle).validate_python(document, strict=True)
     except ValidationError as error:
         raise Unsound(f"its field '{error.errors()[0]['loc'][0]}' is absent or invalid") from None
     except (ValueError, TypeError, KeyError):

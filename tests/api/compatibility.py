@@ -25,11 +25,16 @@ def _resolved(document, node):
 
 def _alternatives(document, schema):
     schema = _resolved(document, schema)
+    schema = schema | schema.get("not", {}).get("not", {})
     if choices := schema.get("anyOf") or schema.get("oneOf"):
         return [one for choice in choices for one in _alternatives(document, choice)]
     if isinstance(schema.get("type"), list):
         return [schema | {"type": kind} for kind in schema["type"]]
     return [schema]
+
+
+def _default(schema):
+    return [schema[key] for key in ("default", "x-default") if key in schema]
 
 
 def _values(schema):
@@ -93,7 +98,7 @@ class _Comparison:
         return self.known[key][0]
 
     def union(self, old, new, sent):
-        if sent and "default" in old and old["default"] != new.get("default"):
+        if sent and _default(old) and _default(old) != _default(new):
             yield " has another default"
         before, after = _alternatives(self.old, old), _alternatives(self.new, new)
         for one in before:

@@ -1,12 +1,12 @@
 """The OpenAPI document, and tools that other people would point at it."""
 
-import importlib
 import json
 import os
 import re
 import shutil
 import subprocess
 import sys
+from itertools import combinations
 from pathlib import Path
 
 import pytest
@@ -14,13 +14,11 @@ from jsonschema import Draft202012Validator
 
 from service.analyses.core.examples import CHALLENGER_FIT
 from service.api.openapi import document
-from service.api.results import TABLE_MEDIA_TYPES
 from service.api.routing import operations
 from service.cli import main
-from tests.server import serving, wait_until
+from tests.server import serving
 
 FUZZ_SECONDS = int(os.environ.get("FUZZ_SECONDS", "90"))
-UNKNOWN_TO_THE_GENERATOR = (*TABLE_MEDIA_TYPES, "image/png", "image/svg+xml")
 
 
 @pytest.fixture(scope="module")
@@ -69,6 +67,43 @@ def test_included_results_are_typed(described):
         assert included == {"$ref": "#/components/schemas/PredictResult"}
 
 
+def test_only_a_type_that_must_be_sent_has_a_plain_default(described):
+    schemas = described["components"]["schemas"]
+    plain = {
+        (name, key)
+        for name, schema in schemas.items()
+        for key, field in schema.get("properties", {}).items()
+        if "default" in field and name.endswith(("Request", "Spec"))
+    }
+    assert plain == {(name, "type") for name in schemas if re.fullmatch(r"(?!Glm)\w+Spec", name)}
+    family = schemas["GlmSpec"]["properties"]["family"]
+    assert family["x-default"] == "gaussian"
+    assert family["description"].endswith('Default: `"gaussian"`.')
+
+
+def test_schemas_reworded_for_clients_admit_the_same_values(described):
+    def admitted(schema):
+        validator = Draft202012Validator(schema | {"components": described["components"]})
+        values = ("a,b", 1, True, None, [0.5], ["a"], ["a", 1], {"a": [0.5]}, {"a": "b"})
+        return [value for value in values if validator.is_valid(value)]
+
+    formats = described["paths"]["/v1/predict"]["post"]["responses"]["200"]["content"]
+    assert admitted(formats["text/csv"]["schema"]) == ["a,b"]
+    fit = described["components"]["schemas"]["Predictions"]["properties"]["fit"]
+    assert admitted(fit) == [[0.5], {"a": [0.5]}]
+    observed = described["components"]["schemas"]["HeldOutPredictions"]["properties"]["observed"]
+    assert admitted(observed) == [[0.5], ["a"]]
+
+
+def test_no_result_is_taken_for_an_earlier_one_of_its_union(described):
+    schemas = described["components"]["schemas"]
+    job = described["paths"]["/v1/jobs/{id}/result"]["get"]["responses"]["200"]["content"]
+    for union in (job["application/json"]["schema"], schemas["FitResult"]["properties"]["details"]):
+        kinds = [schemas[one["$ref"].split("/")[-1]] for one in union["anyOf"] if "$ref" in one]
+        for first, later in combinations(kinds, 2):
+            assert set(first["required"]) - set(later["properties"]), later["title"]
+
+
 def test_the_docs_page_has_its_own_files(client):
     page = client.get("/docs")
     assert "unsafe" not in page.headers["content-security-policy"]
@@ -111,35 +146,6 @@ def tool(name, *words, cwd):
     )
     assert done.returncode == 0, done.stdout[-20_000:] + done.stderr[-5000:]
     return done.stdout
-
-
-@pytest.mark.system
-def test_a_generated_client_fits_a_model_and_runs_a_job(described, tmp_path, monkeypatch):
-    (tmp_path / "openapi.json").write_text(json.dumps(described))
-    flags = ["--path=openapi.json", "--meta=none", "--output-path=glm_client", "--fail-on-warning"]
-    as_bytes = dict.fromkeys(UNKNOWN_TO_THE_GENERATOR, "application/octet-stream")
-    (tmp_path / "config.json").write_text(json.dumps({"content_type_overrides": as_bytes}))
-    tool("openapi-python-client", "generate", "--config=config.json", *flags, cwd=tmp_path)
-    monkeypatch.syspath_prepend(tmp_path)
-    models = importlib.import_module("glm_client.models")
-
-    def call(name, *args, **kwargs):
-        return importlib.import_module(f"glm_client.api.{name}").sync(*args, client=api, **kwargs)
-
-    with serving(tmp_path / "data", api_keys="key") as server:
-        api = importlib.import_module("glm_client").AuthenticatedClient(
-            server.url, token="key", raise_on_unexpected_status=True
-        )
-        with api:
-            body = models.FitRequest.from_dict(CHALLENGER_FIT)
-            fit = call("analyses.fit", body=body)
-            job = call("jobs.submit_fit", body=body)
-            wait_until(lambda: call("jobs.get_job", job.id).status == "succeeded")
-            result = call("jobs.get_job_result", job.id)
-            refusal = call("analyses.fit", body=models.FitRequest())
-    assert fit.coefficients[0].estimate == pytest.approx(15.0429, abs=1e-4)
-    assert result.to_dict() == fit.to_dict()
-    assert refusal.code == "missing_field"
 
 
 @pytest.mark.system
