@@ -7,6 +7,7 @@ from importlib.metadata import version
 
 from benchmarks.speed import (
     absorbed,
+    additive,
     clusters,
     families,
     fits,
@@ -42,6 +43,7 @@ BENCHMARKS = {
     "workers": refits.workers,
     "start": requests.start,
     "models": models.types,
+    "gam": additive.binomial,
     "lasso": models.lasso,
     "lasso-factor": models.lasso_with_factor,
     "mixed": mixed.fits,

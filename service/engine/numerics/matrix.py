@@ -332,9 +332,12 @@ class Matrix:
 
         def fill(span: slice) -> None:
             for rows in self.blocks(span):
-                product = (
-                    (self._whole[rows] @ root) if self.is_small else self.take(rows).matmul(root)
-                )
+                if self.is_small:
+                    product = self._whole[rows] @ root
+                elif self.factors or not self.numeric:
+                    product = self.take(rows).matmul(root)
+                else:
+                    product = (root.T @ np.array([values[rows] for _, values in self.numeric])).T
                 result[rows] = np.einsum("ij,ij->i", product, product)
 
         self.map_spans(fill)

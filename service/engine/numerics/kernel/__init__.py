@@ -117,6 +117,14 @@ def predict(parts: Parts, span: slice, coefficients: FloatArray, out: FloatArray
     _native.run(Kind.PREDICT, _UNUSED, register_bits, parts, span.start, span.stop, (arrays,))
 
 
+def cubics(
+    knots: FloatArray, pieces: FloatArray, x: FloatArray, span: slice, out: FloatArray
+) -> None:
+    """Write piecewise cubics at `x[span]` into `out[:, span]`. All are contiguous; see cubics.h."""
+    shape = (len(knots), *out.shape)
+    _native.cubics(knots, pieces.ravel(), x, out.reshape(-1), shape, span.start, span.stop)
+
+
 def _inputs(fit: Fit) -> tuple[FloatArray | None, ...]:
     vector = fit.coefficients
     contiguous = None if vector is None else np.ascontiguousarray(vector, dtype=np.float64)

@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "levels.h"
+#include "cubics.h"
 #include "passes.h"
 
 #if defined(__x86_64__)
@@ -182,8 +183,35 @@ static PyObject *run(PyObject *module, PyObject *arguments) {
     return result;
 }
 
-static PyMethodDef methods[] = {{"level_pass", level_pass, METH_VARARGS, "One pass over absorbed factors."},
-                                {"run", run, METH_VARARGS, "One pass over a run of rows."}, {0}};
+static PyObject *run_cubics(PyObject *module, PyObject *arguments) {
+    PyObject *arrays[4];
+    Py_ssize_t n_knots, width, length, start, stop;
+    if (!PyArg_ParseTuple(arguments, "OOOO(nnn)nn", arrays, arrays + 1, arrays + 2, arrays + 3, &n_knots, &width,
+                          &length, &start, &stop))
+        return NULL;
+    if (n_knots < 1 || width < 0 || start < 0 || stop > length) return fail("no such cubics"), NULL;
+    const Py_ssize_t sizes[4] = {n_knots, (n_knots + 1) * width * 4, length, width * length};
+    Py_buffer buffers[4];
+    views held = {buffers, 0};
+    series found[4];
+    int ready = 1;
+    for (int k = 0; k < 4 && ready; k++) {
+        const int flags = PyBUF_C_CONTIGUOUS | (k == 3 ? PyBUF_WRITABLE : 0);
+        ready = arrays[k] == Py_None ? fail("an array is missing") : borrow(&held, arrays[k], "d", sizes[k], flags, found + k);
+    }
+    if (ready) {
+        const cubics own = {(const double *)found[0].data, (const double *)found[1].data, n_knots, width};
+        PyThreadState *state = (stop - start) * width > 20000 ? PyEval_SaveThread() : NULL;
+        evaluate_cubics(own, (const double *)found[2].data, start, stop, (double *)found[3].data, length);
+        if (state) PyEval_RestoreThread(state);
+    }
+    for (Py_ssize_t index = 0; index < held.count; index++) PyBuffer_Release(buffers + index);
+    return ready ? Py_NewRef(Py_None) : NULL;
+}
+
+static PyMethodDef methods[] = {{"run", run, METH_VARARGS, "One pass over a run of rows."},
+                                {"cubics", run_cubics, METH_VARARGS, "Piecewise cubics at a run of points."},
+                                {0}};
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_native", NULL, 0, methods};
 
 PyMODINIT_FUNC PyInit__native(void) { return PyModule_Create(&definition); }

@@ -13,3 +13,13 @@ def run(
     """Each fit is its response, weights, offset, coefficients, and the two arrays to fill."""
 
 def level_pass(*arguments: object) -> tuple[float, float, float, float]: ...
+def cubics(
+    knots: object,
+    pieces: object,
+    x: object,
+    out: object,
+    shape: tuple[int, ...],
+    start: int,
+    stop: int,
+    /,
+) -> None: ...

@@ -10,6 +10,8 @@ import numpy as np
 from service.engine.base.arrays import FloatArray
 from service.engine.base.deadline import checked
 from service.engine.base.storable import Storable
+from service.engine.base.threads import map_threads
+from service.engine.numerics import kernel
 from service.engine.numerics.tolerances import TINY
 
 MAX_KNOTS = {1: 2000, 2: 1000}
@@ -19,6 +21,8 @@ CELLS = 2**30
 of two variables still fit one integer."""
 BLOCK_ROWS = 256
 """So many points' distances to all knots stay in the processor's cache."""
+SHARED_CELLS = 2**20
+"""Threads share a basis in runs of points with about so many values, or distances to knots."""
 DENSE_EIGEN_ROWS = 200
 LANCZOS_RATIO = 4
 """Lanczos's method pays on a larger matrix, if at most one in so many eigenpairs is wanted."""
@@ -49,11 +53,15 @@ class SmoothBasis(Storable, stored_as="SmoothBasis"):
         scaled = (points - self.centre) / self.unit
         if scaled.shape[1] == 1:
             return self._cubic(scaled[:, 0])
-        values = np.empty((len(scaled), self.width))
-        for start in checked(range(0, len(scaled), BLOCK_ROWS)):
-            block = scaled[start : start + BLOCK_ROWS]
-            features = np.hstack([_radial(block, self.knots), _plane(block)])
-            values[start : start + BLOCK_ROWS] = features @ self.weights
+        values = np.empty((self.width, len(scaled))).T
+
+        def fill(span: slice) -> None:
+            for start in range(span.start, span.stop, BLOCK_ROWS):
+                rows = slice(start, min(start + BLOCK_ROWS, span.stop))
+                features = np.hstack([_radial(scaled[rows], self.knots), _plane(scaled[rows])])
+                values[rows] = features @ self.weights
+
+        map_threads(fill, _runs(len(scaled), len(self.knots)))
         return values
 
     def slope(self, points: FloatArray, axis: int) -> FloatArray:
@@ -74,6 +82,16 @@ class SmoothBasis(Storable, stored_as="SmoothBasis"):
 
         knots = self.knots[:, 0]
         spline = CubicSpline(knots, self.weights, bc_type="natural")
+        if kernel.enabled and not order:
+            pieces = np.zeros((len(knots) + 1, self.width, 4))
+            pieces[1:-1] = spline.c.transpose(1, 2, 0)
+            ends = knots[[0, -1]]
+            pieces[[0, -1], :, 2], pieces[[0, -1], :, 3] = spline(ends, 1), spline(ends)
+            arrays = np.ascontiguousarray(knots), pieces, np.ascontiguousarray(x)
+            columns = np.empty((self.width, len(x)))
+            runs = _runs(len(x), self.width)
+            map_threads(lambda span: kernel.cubics(*arrays, span, columns), runs)
+            return columns.T
         inside = np.clip(x, knots[0], knots[-1])
         if order:
             return np.asarray(spline(inside, order))
@@ -83,17 +101,26 @@ class SmoothBasis(Storable, stored_as="SmoothBasis"):
         return values
 
 
+def _runs(count: int, width: int) -> list[slice]:
+    size = SHARED_CELLS // width
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
 def distinct_points(points: FloatArray) -> FloatArray:
     """In order. Values that differ only by rounding count as one."""
+    if points.shape[1] == 1:  # sorting values is many times faster than finding their order
+        points = np.sort(points[:, 0])[:, None]
     low, spread = points.min(axis=0), np.ptp(points, axis=0)
-    cells = np.rint((points - low) / np.where(spread > 0, spread, 1) * CELLS).astype(np.int64)
-    keys = cells[:, 0] if points.shape[1] == 1 else cells[:, 0] * (2 * CELLS) + cells[:, 1]
+    cells = np.rint((points - low) / np.where(spread > 0, spread, 1) * CELLS)
+    if points.shape[1] == 1:
+        return np.asarray(points[:, 0][np.append(True, cells[1:, 0] != cells[:-1, 0])][:, None])
+    keys = cells.astype(np.int64) @ [2 * CELLS, 1]
     return np.asarray(points[np.unique(keys, return_index=True)[1]])
 
 
-def centred_combinations(values: FloatArray, shares: FloatArray) -> FloatArray:
-    """Orthonormal columns that span the combinations of these functions whose mean is 0."""
-    return np.linalg.qr((shares @ values)[:, None], mode="complete")[0][:, 1:]
+def centred_combinations(means: FloatArray) -> FloatArray:
+    """For functions with these means, orthonormal columns that span the combinations of mean 0."""
+    return np.linalg.qr(means[:, None], mode="complete")[0][:, 1:]
 
 
 def cubic_regression(distinct: FloatArray, size: int) -> tuple[SmoothBasis, FloatArray]:
@@ -122,7 +149,7 @@ def thin_plate(distinct: FloatArray, size: int) -> tuple[SmoothBasis, FloatArray
     centre, unit = distinct.mean(axis=0), float(np.ptp(distinct, axis=0).max())
     chosen = np.linspace(0, count - 1, min(count, MAX_KNOTS[dimension])).round().astype(np.int64)
     knots = (distinct[chosen] - centre) / unit
-    values, vectors = _largest_eigenpairs(_radial(knots, knots), size)
+    values, vectors = _radial_eigenpairs(knots, size)
     plane, flat = _plane(knots), dimension + 1
     # The radial weights must be orthogonal to the plane, or the curvature would be infinite.
     allowed = np.linalg.qr(vectors.T @ plane, mode="complete")[0][:, flat:]
@@ -152,12 +179,38 @@ def _radial(points: FloatArray, knots: FloatArray) -> FloatArray:
     return np.asarray(squares * np.log(np.maximum(squares, TINY)) / (16 * np.pi))
 
 
-def _largest_eigenpairs(matrix: FloatArray, count: int) -> tuple[FloatArray, FloatArray]:
-    if len(matrix) > max(DENSE_EIGEN_ROWS, LANCZOS_RATIO * count):
-        from scipy.sparse.linalg import eigsh
+def _cubed_distance_sums(x: FloatArray, weights: FloatArray) -> FloatArray:
+    """Σⱼ |xᵢ − xⱼ|³ wⱼ for each i, where x is in order, in a time that grows as its length.
 
-        values, vectors = eigsh(matrix, count, v0=np.cos(np.arange(len(matrix))))
+    The sums of each power over one side of i follow from those of its neighbour, by the binomial
+    theorem. Only the gaps enter, so nothing cancels when the values are far from zero.
+    """
+
+    def from_left(gaps: FloatArray, weights: FloatArray) -> FloatArray:
+        def running(gains: FloatArray) -> FloatArray:
+            return np.append(0.0, np.cumsum(gaps * gains))
+
+        total = np.cumsum(weights)[:-1]
+        first = running(total)[:-1]
+        second = running(2 * first + gaps * total)[:-1]
+        return running(3 * second + gaps * (3 * first + gaps * total))
+
+    gaps = np.diff(x)
+    return np.asarray(from_left(gaps, weights) + from_left(gaps[::-1], weights[::-1])[::-1])
+
+
+def _radial_eigenpairs(knots: FloatArray, count: int) -> tuple[FloatArray, FloatArray]:
+    """The largest of the knots' radial matrix."""
+    size, dimension = knots.shape
+    if size > max(DENSE_EIGEN_ROWS, LANCZOS_RATIO * count):
+        from scipy.sparse.linalg import LinearOperator, eigsh
+
+        def times(weights: FloatArray) -> FloatArray:
+            return _cubed_distance_sums(knots[:, 0], weights) / 12
+
+        matrix = LinearOperator((size, size), times) if dimension == 1 else _radial(knots, knots)
+        values, vectors = eigsh(matrix, count, v0=np.cos(np.arange(size)))
     else:
-        values, vectors = np.linalg.eigh(matrix)
+        values, vectors = np.linalg.eigh(_radial(knots, knots))
     largest = np.argsort(-np.abs(values))[:count]
     return values[largest], vectors[:, largest]

@@ -5,7 +5,7 @@ log-likelihood, so that one set of tolerances serves the search.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -35,6 +35,19 @@ class Criteria:
     frequency: FloatArray | None
     """The rows' two kinds of weight, which a likelihood can tell apart and the fit cannot."""
     estimates_theta: bool
+    as_normal: bool = False
+    """Whether a gamma's lₛ is taken as that of `n_obs` normal rows."""
+
+    def near(self, fit: PenalisedFit, criterion: Criterion) -> "Criteria":
+        """Criteria that read no row, with θ held. At this fit they have the same slopes."""
+        if criterion == "reml" and fit.data.family.name == "gamma" and self.prior is not None:
+            free = np.count_nonzero(fit.ridge == 0)
+            n_obs = fit.point.value / self._dispersion(fit, fit.point.value, int(free))[0] + free
+            return replace(self, n_obs=float(n_obs), as_normal=True)
+        return replace(self, estimates_theta=False)
+
+    def with_slopes(self, fit: PenalisedFit, criterion: Criterion) -> tuple[float, FloatArray]:
+        return self.reml_with_slopes(fit) if criterion == "reml" else self.gcv_with_slopes(fit)
 
     def reml(self, fit: PenalisedFit) -> tuple[float, float]:
         """Laplace's approximation to the negative log restricted likelihood, and the best φ.
@@ -48,10 +61,9 @@ class Criteria:
         free = int(np.count_nonzero(~shrunk))
         deviance = max(fit.point.value + DEVIANCE_FLOOR * fit.data.response_size, LEAST_DEVIANCE)
         dispersion, saturated = self._dispersion(fit, deviance, free)
-        log_information = -2 * np.log(np.abs(fit.root.diagonal())).sum()
         log_penalty = np.log(fit.ridge[shrunk]).sum()
         log_flat = free * math.log(2 * math.pi * dispersion)
-        twice = deviance / dispersion - 2 * saturated + log_information - log_penalty - log_flat
+        twice = deviance / dispersion - 2 * saturated + fit.log_determinant - log_penalty - log_flat
         return float(twice) / 2, dispersion
 
     def reml_with_slopes(self, fit: PenalisedFit) -> tuple[float, FloatArray]:
@@ -60,7 +72,7 @@ class Criteria:
         variances = (fit.root**2).sum(axis=1)
         shares = fit.penalties / np.where(fit.ridge > 0, fit.ridge, 1.0)
         direct = fit.penalties @ (fit.coefficients**2 / dispersion + variances) - shares.sum(axis=1)
-        return score, (direct + fit.reweighting_slopes(fit.root, observed=fit.point.observed)) / 2
+        return score, (direct + fit.determinant_drift @ fit.coefficient_slopes) / 2
 
     def gcv_with_slopes(self, fit: PenalisedFit) -> tuple[float, FloatArray]:
         """(n/2) log(nD/(n − τ)²), or half of the AIC, D/2 + τ, where the dispersion is known.
@@ -68,12 +80,10 @@ class Criteria:
         The effective degrees of freedom are τ = p − tr(H⁻¹S), whose slope j is
         tr(H⁻¹SH⁻¹ dH/dρⱼ) − tr(H⁻¹λⱼSⱼ).
         """
-        root, n_obs = fit.expected_root, self.n_obs
-        variances = (root**2).sum(axis=1)
-        edf = len(root) - float(fit.ridge @ variances)
-        factor = root @ root.T * np.sqrt(fit.ridge)  # of H⁻¹SH⁻¹
-        edf_slopes = fit.penalties @ ((factor**2).sum(axis=1) - variances)
-        edf_slopes += fit.reweighting_slopes(factor, observed=False)
+        edf, n_obs = fit.edf, self.n_obs
+        variances = (fit.expected_root**2).sum(axis=1)
+        edf_slopes = fit.penalties @ ((fit.shrinking_factor**2).sum(axis=1) - variances)
+        edf_slopes += fit.edf_drift @ fit.coefficient_slopes
         deviance = fit.point.sums.deviance + DEVIANCE_FLOOR * fit.data.response_size
         deviance_slopes = -2 * fit.point.sums.gradient @ fit.coefficient_slopes
         if not fit.data.family.estimates_dispersion:
@@ -84,7 +94,7 @@ class Criteria:
     def _dispersion(self, fit: PenalisedFit, deviance: float, free: int) -> tuple[float, float]:
         """The φ that minimises REML, and the part of lₛ that depends on φ or θ."""
         data = fit.data
-        if data.family.name == "gamma":
+        if data.family.name == "gamma" and not self.as_normal:
             return self._gamma_dispersion(deviance, free)
         if data.family.estimates_dispersion:  # exact for the normal; else extended quasi-likelihood
             dispersion = deviance / (self.n_obs - free)

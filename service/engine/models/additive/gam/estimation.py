@@ -14,9 +14,12 @@ from service.engine.models.additive.gam.penalised_fit import starting_point
 from service.engine.models.additive.gam.smoothness import Choice, Search
 from service.engine.models.additive.gam.terms import SmoothTerm, all_penalties
 from service.engine.models.glm.problem import GlmProblem
-from service.engine.numerics.linalg import weighted_root
+from service.engine.numerics.linalg import cholesky_root, weighted_root
 from service.engine.numerics.matrix import Matrix
 from service.engine.numerics.solution import Solution
+
+SOUND_INFLATION = 1e4
+"""Columns with no larger variance inflation leave cross-products twelve digits."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +71,7 @@ def estimate_gam(
     straight = solve(data.select(free), control=glm.control)
     kept = free[straight.kept]
     order = np.append(kept, shrunk)
-    columns, basis, start = orthonormal(data.select(kept), straight.coefficients[straight.kept])
+    columns, basis, start = conditioned(data.select(kept), straight.coefficients[straight.kept])
     data = replace(data, matrix=columns.beside(data.matrix.select(shrunk)))
 
     frequency = None if frequency is None else frequency[rows]
@@ -100,10 +103,16 @@ def estimate_gam(
     return GamEstimate(solution, choice, n_obs, edf, 2 * edf - squared)
 
 
-def orthonormal(
+def conditioned(
     data: Observations, coefficients: FloatArray
 ) -> tuple[Matrix, FloatArray, FloatArray]:
-    """XT with orthonormal columns, T, and the coefficients for XT that give the same fit."""
-    basis = weighted_root(data.matrix, data.weights)
-    columns = Matrix.from_dense(data.matrix.matmul(basis))
-    return columns, basis, columns.transpose_matvec(data.weighted(data.matrix.matvec(coefficients)))
+    """XT with well-conditioned columns, T, and the coefficients for XT that give the same fit.
+
+    Large columns that are so already stay as they are, and so factors stay codes.
+    """
+    matrix, weights = data.matrix, data.weights
+    if not matrix.is_small and cholesky_root(matrix.gram(weights), SOUND_INFLATION) is not None:
+        return matrix, np.eye(matrix.n_columns), coefficients
+    basis = weighted_root(matrix, weights)
+    columns = Matrix.from_dense(matrix.matmul(basis))
+    return columns, basis, columns.transpose_matvec(data.weighted(matrix.matvec(coefficients)))

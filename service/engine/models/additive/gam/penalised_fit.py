@@ -14,6 +14,7 @@ from service.engine.irls.boundary import EDGE_ITERATIONS, reachable_edges
 from service.engine.irls.iteration import minimise
 from service.engine.irls.objective import Deviance, Point
 from service.engine.irls.observations import Observations
+from service.engine.numerics.matrix import Matrix
 from service.engine.numerics.solution import Control
 from service.engine.numerics.tolerances import TINY
 
@@ -37,12 +38,14 @@ class PenalisedFit:
     converged: bool
 
     @classmethod
-    def of(cls, data: Observations, penalties: FloatArray, start: Point) -> "PenalisedFit":
-        """`start` is a valid point of these rows, under any penalty."""
+    def of(
+        cls, data: Observations, penalties: FloatArray, start: Point, steps: int | None = None
+    ) -> "PenalisedFit":
+        """`start` is a valid point of these rows, under any penalty. `steps` cuts the fit short."""
         objective = Deviance(data, penalties.sum(axis=0))
-        control = (
-            replace(CONTROL, max_iterations=EDGE_ITERATIONS) if reachable_edges(data) else CONTROL
-        )
+        if steps is None:
+            steps = EDGE_ITERATIONS if reachable_edges(data) else CONTROL.max_iterations
+        control = replace(CONTROL, max_iterations=steps)
         descent = minimise(objective, objective.adopt(start), control)
         point, root = objective.factorised(descent.step.origin)
         return cls(data, penalties, point, root, descent.converged)
@@ -56,28 +59,62 @@ class PenalisedFit:
         return np.asarray(self.penalties.sum(axis=0))
 
     @cached_property
+    def expected_point(self) -> Point:
+        return Deviance(self.data, self.ridge).evaluate(self.coefficients)
+
+    @cached_property
     def expected_root(self) -> FloatArray:
         """`root` with the expected information, as covariances and degrees of freedom have it."""
         if not self.point.observed:
             return self.root
-        objective = Deviance(self.data, self.ridge)
-        return objective.factorised(objective.evaluate(self.coefficients))[1]
+        return Deviance(self.data, self.ridge).factorised(self.expected_point)[1]
 
     @cached_property
     def coefficient_slopes(self) -> FloatArray:
         """Column j is dβ/dρⱼ = −H⁻¹λⱼSⱼβ, from differentiating the score equation."""
         return -self.root @ (self.root.T @ (self.penalties * self.coefficients).T)
 
-    def reweighting_slopes(self, factor: FloatArray, *, observed: bool) -> FloatArray:
-        """For each ρⱼ, tr(MMᵀ Xᵀ(dW/dρⱼ)X), where M is `factor`: the weights move with β."""
-        data = self.data
-        if data.is_linear:
-            return np.zeros(len(self.penalties))
-        eta = data.linear_predictor(self.coefficients)
-        nudge = NUDGE * (np.abs(eta) + TINY if data.link.name in POWER_LINKS else 1.0)
-        above, below = (data.information_at(eta + by, observed) for by in (nudge, -nudge))
-        rows = data.weighted(above - below) / (2 * nudge) * data.matrix.row_squares(factor)
-        return data.matrix.transpose_matvec(rows) @ self.coefficient_slopes
+    @cached_property
+    def determinant_drift(self) -> FloatArray:
+        """The gradient of log|H| in β, on which the weights depend."""
+        return self._drift(self.root, self.point.observed)
+
+    @cached_property
+    def shrinking_factor(self) -> FloatArray:
+        """A root of H⁻¹SH⁻¹, with the expected information."""
+        return np.asarray(self.expected_root @ self.expected_root.T * np.sqrt(self.ridge))
+
+    @cached_property
+    def edf_drift(self) -> FloatArray:
+        """The gradient of the effective degrees of freedom in β."""
+        return self._drift(self.shrinking_factor, observed=False)
+
+    @property
+    def log_determinant(self) -> float:
+        return -2 * float(np.log(np.abs(self.root.diagonal())).sum())
+
+    @property
+    def edf(self) -> float:
+        """The effective degrees of freedom, p − tr(H⁻¹S)."""
+        return len(self.ridge) - float(self.ridge @ (self.expected_root**2).sum(axis=1))
+
+    def _drift(self, factor: FloatArray, observed: bool) -> FloatArray:
+        """The gradient of tr(MMᵀ XᵀWX) in β, where M is `factor`."""
+        matrix = self.data.matrix
+        if self.data.is_linear:
+            return np.zeros(matrix.n_columns)
+        eta, slopes = self.data.linear_predictor(self.coefficients), matrix.row_squares(factor)
+        rest = replace(self.data, matrix=Matrix(matrix.n_rows, []))
+
+        def weigh(span: slice) -> None:
+            for rows in matrix.blocks(span, 8):
+                data, at = rest.take(rows), eta[rows]
+                nudge = NUDGE * (np.abs(at) + TINY if data.link.name in POWER_LINKS else 1.0)
+                above, below = (data.information_at(at + by, observed) for by in (nudge, -nudge))
+                slopes[rows] *= data.weighted(above - below) / (2 * nudge)
+
+        matrix.map_spans(weigh)
+        return matrix.transpose_matvec(slopes)
 
 
 def starting_point(data: Observations, coefficients: FloatArray) -> Point:

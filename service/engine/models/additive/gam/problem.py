@@ -39,6 +39,8 @@ FEW_PENALISED = 2
 """A basis with no more curved functions than this was made small on purpose."""
 SEPARATED_DEVIANCE = 1e-2
 """Below this every 0 and 1 is fitted to within half a percent, which only separation achieves."""
+SEPARATED_SHARE = 1e-2
+"""Of a constant mean's deviance. On many rows even the weakest penalty leaves nearly so much."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -244,4 +246,9 @@ def _stuck_at_edge(found: GamEstimate) -> bool:
 
 def _smooths_separate(found: GamEstimate) -> bool:
     data, deviance = found.choice.fit.data, found.choice.fit.point.sums.deviance
-    return data.means == (0, 1) and deviance < SEPARATED_DEVIANCE and not (data.response % 1).any()
+    if data.means != (0, 1):
+        return False
+    limit = SEPARATED_DEVIANCE
+    if found.choice.at_weakest:
+        limit = max(limit, SEPARATED_SHARE * data.constant_deviance(data.central_mean))
+    return deviance < limit and not (data.response % 1).any()

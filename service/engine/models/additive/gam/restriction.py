@@ -11,7 +11,7 @@ import numpy as np
 
 from service.engine.base.arrays import FloatArray, IntArray
 from service.engine.irls.observations import Observations
-from service.engine.models.additive.gam.estimation import orthonormal
+from service.engine.models.additive.gam.estimation import conditioned
 from service.engine.models.additive.gam.model import GamModel
 from service.engine.models.additive.gam.penalised_fit import PenalisedFit, starting_point
 from service.engine.models.additive.gam.problem import GamProblem
@@ -152,7 +152,7 @@ class GamSubmodels(Submodels):
         kept = free[straight.kept]
         if not len(kept) + len(shrunk):
             return Subfit(straight.deviance, 0, coefficients)
-        own, basis, start = orthonormal(
+        own, basis, start = conditioned(
             self.data.select(kept), straight.coefficients[straight.kept]
         )
         data = replace(self.data, matrix=own.beside(self.data.matrix.select(shrunk)))

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from service.engine.base.arrays import FloatArray, IntArray
+from service.engine.base.deadline import checked
 from service.engine.base.storable import Storable
 from service.engine.models.additive.gam.bases import BUILDERS, SmoothBasis, centred_combinations
 from service.engine.numerics.tolerances import NULL_EIGENVALUE
@@ -35,11 +36,13 @@ class TensorBasis(Storable, stored_as="TensorBasis"):
 
     def evaluate(self, points: FloatArray) -> FloatArray:
         """A row for each point, a column for each function."""
-        values = np.ones((len(points), self.width))
-        for axis, margin in enumerate(self.margins):
-            values *= margin.evaluate(points[:, [axis]])[:, self.factors[axis]]
-        values -= self.means
-        return values
+        margins = [own.evaluate(points[:, [axis]]).T for axis, own in enumerate(self.margins)]
+        columns = np.ones((self.width, len(points)))
+        for at, column in enumerate(checked(columns)):
+            for values, factor in zip(margins, self.factors[:, at], strict=True):
+                column *= values[factor]
+            column -= self.means[at]
+        return columns.T
 
     def slope(self, points: FloatArray, axis: int) -> FloatArray:
         """The derivative of `evaluate` in one variable."""
@@ -78,7 +81,7 @@ def learn_margin(
         combine(np.asarray(np.linalg.inv(basis.evaluate(quantiles)), np.float64))
     lines = np.column_stack([np.ones(size), (quantiles - basis.centre) / basis.unit])
     if shares is not None:
-        combine(centred_combinations(basis.evaluate(x), shares))
+        combine(centred_combinations(shares @ basis.evaluate(x)))
         lines = (quantiles - shares @ x) / basis.unit
     if kind != "cr":
         even = basis.evaluate(np.linspace(distinct[0], distinct[-1], basis.width))

@@ -21,6 +21,7 @@ from service.engine.models.additive.gam.bases import (
 )
 from service.engine.models.additive.gam.options import BasisOptions, read_options, smooth_refusal
 from service.engine.models.additive.gam.tensors import TensorBasis, learn_margin, tensor_product
+from service.engine.numerics.linalg import triangle
 from service.engine.numerics.matrix import Matrix
 from service.engine.numerics.tolerances import NULL_EIGENVALUE
 
@@ -191,9 +192,9 @@ def _as_ridge(
     The smoothest comes first among the penalised ones; the straight lines come last.
     """
     values = basis.evaluate(points)
-    free = centred_combinations(values, shares) if centred else np.eye(len(penalty))
-    triangle = np.linalg.qr(values @ free * np.sqrt(shares)[:, None], mode="r")
-    orthonormal = free @ np.linalg.inv(triangle)
+    free = centred_combinations(shares @ values) if centred else np.eye(len(penalty))
+    factor = np.linalg.qr(triangle(Matrix.from_dense(values), shares) @ free, mode="r")
+    orthonormal = free @ np.linalg.inv(factor)
     roughness, shapes = np.linalg.eigh(orthonormal.T @ penalty @ orthonormal)
     flat = len(roughness) - rank
     rough = np.maximum(roughness[flat:], NULL_EIGENVALUE * roughness[-1])
@@ -211,4 +212,4 @@ def _points(smooth: Smooth, table: Table) -> FloatArray:
     if len(numbers) < len(columns):
         advice = f"For a curve by group write {smooth.call.text}(x, by = group)."
         raise smooth_refusal(smooth, "needs numbers", advice)
-    return np.column_stack(numbers)
+    return np.array(numbers).T
