@@ -118,6 +118,7 @@ class GroupFit(TypedDict):
     model: NotRequired[dict[str, Any]]
     response: NotRequired[ModelResponse]
     inputs: NotRequired[list[ModelInput]]
+    dependence: NotRequired[dict[str, Any]]
     details: NotRequired[Details]
     warnings: NotRequired[list[Caveat]]
 
@@ -134,6 +135,9 @@ class FitResult(Result):
     response: NotRequired[ModelResponse]
     inputs: NotRequired[list[ModelInput]]
     """The columns that a prediction reads, as they were in the fitted rows."""
+    dependence: NotRequired[dict[str, Any]]
+    """With sandwich standard errors: `covariance`, `cluster`, `strata`, `lag` and `time`, as a
+    request would ask for them."""
     details: NotRequired[Details]
     """What only this model type reports."""
     groups: NotRequired[list[GroupFit]]
@@ -198,6 +202,8 @@ def run(request: FitRequest, context: Context) -> dict[str, Any]:
         inputs=fit_description.inputs(context),
         warnings=[],
     )
+    if dependence := context.dependence.as_fields():
+        result["dependence"] = dependence
     if model.details is not None:
         result["details"] = model.describe(request.level)
     return {**result, **run_included(request.include, context)}

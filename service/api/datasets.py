@@ -7,8 +7,9 @@ from pydantic import Field
 from starlette.responses import Response
 from typing_extensions import TypedDict
 
+from service.analyses.core.context import Context
 from service.analyses.core.examples import CHALLENGER
-from service.analyses.core.requests import Options, Seed
+from service.analyses.core.requests import Options, Request, Seed
 from service.analyses.core.results import Caveat
 from service.api.exchange import Exchange, NamedPageQuery
 from service.api.responses import json_response
@@ -22,12 +23,15 @@ from service.data.files import read_content
 from service.data.sampling import random_rows
 from service.data.spill import Spill
 from service.engine.base.limits import Limits
+from service.engine.design import ordered_levels
+from service.engine.frame.table import Needs
 from service.store.entries import Entry
 from service.store.names import Description, Name
 
 router = Router("Datasets")
 
 _JSON_PAGE = 10_000
+_MOST_LEVELS = 1000
 
 
 class DatasetEntry(TypedDict):
@@ -273,6 +277,39 @@ async def get_dataset_rows(exchange: Exchange) -> Response:
         )
 
     return await exchange.transfer(read)
+
+
+class LevelsQuery(Options):
+    column: str
+    """It is read as a category."""
+
+
+class ColumnLevels(TypedDict):
+    levels: list[str]
+    """The first 1,000, in the order that a model gives them unless it has `levels`."""
+    total: int
+
+
+@router.get(
+    "/v1/datasets/{id}/levels",
+    "get_dataset_levels",
+    "List a column's levels",
+    query=LevelsQuery,
+    result=ColumnLevels,
+    result_example=ColumnLevels(levels=["0", "1"], total=2),
+)
+async def get_dataset_levels(exchange: Exchange) -> ColumnLevels:
+    """The values that occur in a column. The first is a model's reference level."""
+    name = exchange.query(LevelsQuery).column
+
+    def read() -> ColumnLevels:
+        request = Request(dataset_id=exchange.path("id"), types={name: "category"})
+        context = Context(request, exchange.environment)
+        context.dataset.require(name, "column")
+        levels = ordered_levels(context.read(Needs((name,))).column(name), name, {}).levels
+        return ColumnLevels(levels=list(levels[:_MOST_LEVELS]), total=len(levels))
+
+    return await exchange.compute(read)
 
 
 @router.delete("/v1/datasets/{id}", "delete_dataset", "Delete a dataset")

@@ -30,6 +30,8 @@ class ModelLabels(TypedDict):
     description: str | None
     keep_data: bool
     """Whether it has its training rows."""
+    dataset_id: str | None
+    """The stored dataset that it was fitted to. The model does not need that to exist."""
 
 
 class StoredModel(ModelLabels, FitResult):
@@ -42,8 +44,6 @@ class ModelEntry(ModelLabels):
     family: str | None
     """Null for a type that has none, and for a model of the stored format 1."""
     n_obs: float
-    dataset_id: str | None
-    """The stored dataset that it was fitted to. The model does not need that to exist."""
 
 
 class ModelPage(TypedDict):

@@ -87,6 +87,15 @@ def _model_source(exchange: Exchange, level: float | None) -> Source:
     return Source.of_model(exchange.model_id(), exchange.environment, level or 0.95)
 
 
+def fitted_source(exchange: Exchange, request: FitRequest, level: float | None = None) -> Source:
+    """The model of a body of `fit`, fitted for this request alone."""
+    if request.group_by:
+        raise InputError("unsupported", ONE_GROUP, "group_by")
+    call = Call(fit.ANALYSIS, request.model_copy(update={"include": []}), exchange.environment)
+    exchange.run_directly(call)
+    return Source.of_context(call.context, level or request.level)
+
+
 def _job_source(exchange: Exchange, _level: float | None) -> Source:
     try:
         job = owner_jobs(exchange).finished(exchange.path("id"), exchange.limits)
@@ -136,6 +145,26 @@ async def _answer(
 
 
 @router.post(
+    "/v1/plots",
+    "list_plots",
+    "Fit a model and list its charts",
+    body=FitRequest,
+    example=fit.ANALYSIS.example,
+    result=ChartList,
+    result_example=_EXAMPLE,
+)
+async def list_fitted_plots(exchange: Exchange) -> ChartList:
+    """From the body of `fit`, with nothing stored. Post the same body to a chart's `url`."""
+    body = await exchange.body()
+
+    def listing() -> ChartList:
+        source = fitted_source(exchange, exchange.parse(FitRequest, body))
+        return _listing(source, exchange.url("/v1/plots"), exchange.settings.max_direct_seconds)
+
+    return await exchange.compute(listing)
+
+
+@router.post(
     "/v1/plots/{name}.{format}",
     "draw_plot",
     "Fit a model and draw a chart",
@@ -152,13 +181,10 @@ async def draw_plot(exchange: Exchange) -> Response:
 
     def prepare(chart: Chart, options: ChartOptions) -> tuple[Source, ChartOptions]:
         request = exchange.parse(FitRequest, body)
-        if request.group_by:
-            raise InputError("unsupported", ONE_GROUP, "group_by")
-        call = Call(fit.ANALYSIS, request.model_copy(update={"include": []}), exchange.environment)
-        exchange.run_directly(call)
+        source = fitted_source(exchange, request, options.level)
         if request.exponentiate and "exponentiate" in {*chart.options} - options.model_fields_set:
             options = options.model_copy(update={"exponentiate": True})
-        return Source.of_context(call.context, options.level or request.level), options
+        return source, options
 
     return await _answer(exchange, prepare)
 

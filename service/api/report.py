@@ -1,9 +1,15 @@
-"""The report of a stored model."""
+"""The report of a stored model, or of one that is fitted for it."""
+
+from collections.abc import Callable
+from datetime import UTC, datetime
 
 from starlette.responses import Response
 
+from service.analyses import fit
 from service.analyses.core.requests import Level, Options
+from service.analyses.fit_single import FitRequest
 from service.api.exchange import Exchange
+from service.api.plots import fitted_source
 from service.api.responses import bytes_response
 from service.api.routing import Router
 from service.plots.source import Source
@@ -29,11 +35,35 @@ async def get_model_report(exchange: Exchange) -> Response:
     the deviance table, tests of fit and charts, as far as the model has them."""
     level = exchange.query(ReportQuery).level
 
-    def write() -> bytes:
+    def write() -> str:
         entry = exchange.library.models.get(exchange.model_id())
         source = Source.of_model(entry.id, exchange.environment, level)
-        most_seconds = exchange.settings.max_direct_seconds
-        return report(source, entry.id, entry.created_at, most_seconds).encode()
+        return report(source, entry.id, entry.created_at, exchange.settings.max_direct_seconds)
 
+    return await _answer(exchange, write)
+
+
+@router.post(
+    "/v1/report",
+    "write_report",
+    "Fit a model and write its report",
+    body=FitRequest,
+    example=fit.ANALYSIS.example,
+    produces=["text/html"],
+)
+async def write_report(exchange: Exchange) -> Response:
+    """The same report from the body of `fit`, with nothing stored."""
+    body = await exchange.body()
+
+    def write() -> str:
+        source = fitted_source(exchange, exchange.parse(FitRequest, body))
+        now = datetime.now(UTC).isoformat()
+        return report(source, None, now, exchange.settings.max_direct_seconds)
+
+    return await _answer(exchange, write)
+
+
+async def _answer(exchange: Exchange, write: Callable[[], str]) -> Response:
+    content = await exchange.compute(lambda: write().encode())
     headers = {"Content-Security-Policy": f"{policy()}; frame-ancestors 'none'"}
-    return bytes_response(await exchange.compute(write), "text/html", headers=headers)
+    return bytes_response(content, "text/html", headers=headers)

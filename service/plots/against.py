@@ -11,7 +11,7 @@ from service.plots.declaration import Chart, ChartOptions
 from service.plots.per_row import arrays, centred_residuals, check_influence, check_residuals
 from service.plots.predictors import MOST_LEVELS
 from service.plots.source import Source, refuse
-from service.plots.text import distinct_labels, number, shortened
+from service.plots.text import distinct_labels, in_prose, number
 from service.plots.thinning import add_level_marks, add_trend, merged_notes, scatter, strips
 
 
@@ -70,7 +70,7 @@ def _panel(
 
 
 def _against(options: ChartOptions) -> str:
-    return "the row" if options.column is None else shortened(options.column, 28)
+    return "the row" if options.column is None else in_prose(options.column)
 
 
 def _residuals(source: Source, options: ChartOptions) -> Figure:

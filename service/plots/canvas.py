@@ -44,7 +44,7 @@ class Axis:
     """For a diagram, whose positions mean nothing."""
 
     def definition(self, channel: str, values: Sequence[Any], pixels: int) -> Spec:
-        title = self.title and shortened(self.title, int(pixels / LETTER_PIXELS))
+        title = self.title and _axis_title(self.title, int(pixels / LETTER_PIXELS))
         if self.labels:
             return self._categories(channel, title, pixels)
         sizes = [abs(value) for value in self.domain or values if value is not None]
@@ -66,7 +66,7 @@ class Axis:
             axis |= {"format": "~g", "values": places, "tickCount": 10 * len(places)}
         return {"type": "quantitative", "scale": scale, "axis": axis}
 
-    def _categories(self, channel: str, title: str | None, pixels: int) -> Spec:
+    def _categories(self, channel: str, title: str | list[str] | None, pixels: int) -> Spec:
         widest = LETTER_PIXELS * max(map(columns_wide, self.labels))
         axis: Spec = {"title": title, "ticks": False, "labelPadding": 8}
         if channel == "y":
@@ -75,6 +75,12 @@ class Axis:
             axis["labelAngle"] = 0 if (widest + 8) * len(self.labels) < pixels - 60 else -40
         scale = {"type": "point", "domain": list(self.labels), "padding": 0.6}
         return {"type": "nominal", "scale": scale, "axis": axis}
+
+
+def _axis_title(text: str, letters: int) -> str | list[str]:
+    """On two lines where one has no room for it."""
+    first, *rest = wrapped(text, letters) or [""]
+    return [first, shortened(" ".join(rest), letters)] if rest else first
 
 
 def _log_ticks(low: float, high: float, most: int) -> list[float]:

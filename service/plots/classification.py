@@ -8,7 +8,7 @@ from service.engine.numerics.long_arrays import evenly_spaced
 from service.plots.canvas import Axis, Figure, Panel, floats
 from service.plots.declaration import Chart, ChartOptions
 from service.plots.source import Result, Source, refuse
-from service.plots.text import distinct_labels, number, percent, shortened
+from service.plots.text import distinct_labels, in_prose, number, percent
 from service.plots.theme import MOST_SERIES
 
 _POINTS = 600
@@ -36,7 +36,7 @@ def _checker(curve: str) -> Callable[[Source, ChartOptions], float]:
 
 
 def _notes(source: Source, result: Result) -> list[str]:
-    event = result["event"] and f"The event is {shortened(result['event'])}."
+    event = result["event"] and f"The event is {in_prose(result['event'])}."
     if count := len(result.get("classes", ())):
         event = "Each class against the rest."
         event += f" The first {MOST_SERIES} of {count:,}." if count > MOST_SERIES else ""

@@ -10,7 +10,7 @@ from service.engine.base.errors import listing
 from service.plots.canvas import Axis, Figure, Panel, floats
 from service.plots.declaration import Chart, ChartOptions
 from service.plots.source import Result, Source, refuse
-from service.plots.text import distinct_labels, number, percent, shortened
+from service.plots.text import distinct_labels, in_prose, number, percent
 from service.plots.thinning import largest
 
 _TABLES = {
@@ -79,9 +79,7 @@ def _shown_rows(
 ) -> tuple[list[Mapping[str, Any]], list[str]]:
     rows = [row for row in table.rows if source.is_slope(row["term"])]
     hidden = [row["term"] for row in table.rows if not source.is_slope(row["term"])] if rows else []
-    notes = (
-        [f"Not shown: {listing([shortened(term, 20) for term in hidden], 3)}."] if hidden else []
-    )
+    notes = [f"Not shown: {listing([in_prose(term) for term in hidden], 3)}."] if hidden else []
     rows = rows or list(table.rows)
     if len(rows) <= most:
         return rows, notes

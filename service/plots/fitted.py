@@ -10,11 +10,11 @@ from service.engine.base.caching import cached_property
 from service.engine.base.errors import InputError
 from service.engine.frame.table import Column, Table
 from service.engine.inference.effects.settings import Value
-from service.plots import predictors
+from service.plots import predictors, rates
 from service.plots.canvas import Axis, Figure, Panel
 from service.plots.declaration import Chart, ChartOptions
 from service.plots.source import Source
-from service.plots.text import distinct_labels, percent, shortened
+from service.plots.text import distinct_labels, in_prose, percent
 from service.plots.theme import MOST_SERIES
 from service.plots.thinning import left_out, thin
 
@@ -38,7 +38,21 @@ class _Slice:
 
     @cached_property
     def held(self) -> dict[str, Value]:
-        return predictors.held(self.source, self.column, self.by)
+        return predictors.held(self.source, self.column, self.by) | self.unit
+
+    @cached_property
+    def unit(self) -> dict[str, Value]:
+        return rates.unit_exposure(self.source)
+
+    @cached_property
+    def points(self) -> rates.Points:
+        """The data, on the scale of the curve."""
+        source, y = self.source, self.source.assessment.observed
+        x = predictors.positions(source, self.column)
+        group = predictors.positions(source, self.by) if self.by else np.zeros(len(x))
+        x = np.where(np.isnan(group), np.nan, x)  # a row that is in no group has no colour
+        rows = rates.Points(x, y, group, source.observations, source.sample.table.row_numbers)
+        return rates.as_rates(source, rows, self.unit) if self.unit else rows
 
     @cached_property
     def steps(self) -> Column:
@@ -82,43 +96,40 @@ def _check(source: Source, options: ChartOptions) -> float:
 
 
 def _add_data(panel: Panel, view: _Slice) -> list[str]:
-    source, assessed = view.source, view.source.assessment
-    if assessed.kind == "classes":
+    if view.source.assessment.kind == "classes":
         return []
-    sample, y = source.context.problem.sample, assessed.observed
-    x = predictors.positions(source, view.column)
-    if view.by:  # a row that is in no group has no colour
-        x = np.where(np.isnan(predictors.positions(source, view.by)), np.nan, x)
+    x, y, group, size, rows = view.points
     shown = thin(x, y)
-    sizes = source.observations[shown] if np.ptp(source.observations) > 0 else None
+    sizes = size[shown] if np.ptp(size) > 0 else None
     across = [panel.x.labels[int(at)] for at in x[shown]] if view.levels else x[shown]
-    groups = view.by and [
-        panel.groups[int(at)] for at in predictors.positions(source, view.by)[shown]
-    ]
-    style, rows = "crowd" if len(shown) > 250 else "points", sample.table.row_numbers[shown]
+    groups = view.by and [panel.groups[int(at)] for at in group[shown]]
+    style = "crowd" if len(shown) > 250 else "points"
     if panel.groups and not view.by:
         style = "specks"  # the colours stand for the curves alone
-    panel.add("circle", style, x=across, y=y[shown], row=rows, weight=sizes, group=groups)
-    sized = "" if sizes is None else "Larger points stand for more observations."
+    numbers = None if rows is None else rows[shown]
+    panel.add("circle", style, x=across, y=y[shown], row=numbers, weight=sizes, group=groups)
+    sized = f"Larger points stand for more {'exposure' if view.unit else 'observations'}."
     return [
-        "The points are not adjusted to that." if view.held else "",
-        sized,
+        "The points are not adjusted to that." if view.held.keys() - view.unit else "",
+        "Each point is the rate of a group of similar rows." if rows is None else "",
+        "" if sizes is None else sized,
         *([] if view.levels else left_out(x, y, shown)),
     ]
 
 
-def _window(source: Source, fits: FloatArray) -> tuple[float, float]:
+def _window(view: _Slice, fits: FloatArray) -> tuple[float, float]:
     """How far the band is drawn. A limit far beyond the data would flatten everything else."""
-    if source.assessment.kind != "number":
+    if view.source.assessment.kind != "number":
         return -np.inf, np.inf
-    known = np.append(source.assessment.observed, fits[np.isfinite(fits)])
+    known = np.append(view.points.y, fits)
+    known = known[np.isfinite(known)]
     margin = float(np.ptp(known)) / 2 or 1.0
     return float(known.min()) - margin, float(known.max()) + margin
 
 
 def _add_curves(panel: Panel, view: _Slice, curves: FloatArray) -> None:
     x = panel.x.labels or view.table(None).numbers(view.column)
-    window = _window(view.source, curves[:, 0])
+    window = _window(view, curves[:, 0])
     for index, (fit, low, high) in enumerate(curves):
         group = [panel.groups[index]] * len(x) if panel.groups else None
         low, high = np.clip(low, *window), np.clip(high, *window)
@@ -150,8 +161,8 @@ def _draw(source: Source, options: ChartOptions) -> Figure:
         names, curves = view.curves()
     panel = Panel(
         predictors.axis_of(source, view.column),
-        Axis(predictors.prediction_title(source)),
-        distinct_labels(names, 24),
+        Axis(predictors.prediction_title(source) + rates.per(view.unit)),
+        distinct_labels(names),
         view.by,
     )
     notes = _add_data(panel, view)
@@ -163,8 +174,10 @@ def _draw(source: Source, options: ChartOptions) -> Figure:
         notes.append(f"The first {MOST_SERIES} of {len(outputs):,} curves.")
     banded = np.isfinite(curves[:, 1:]).any()
     lead = f"With {percent(source.level)} confidence limits." if banded else ""
-    title = f"Fitted {shortened(source.response_label, 28)} by {shortened(view.column, 28)}"
-    return Figure(title, [panel], [lead, predictors.held_note(view.held), *notes])
+    subject = "rate of " * bool(view.unit) + in_prose(source.response_label)
+    title = f"Fitted {subject} by {in_prose(view.column)}"
+    held = {name: value for name, value in view.held.items() if name not in view.unit}
+    return Figure(title, [panel], [lead, predictors.held_note(held), *notes])
 
 
 CHARTS = (

@@ -13,7 +13,7 @@ from service.plots import predictors
 from service.plots.canvas import Axis, Figure, Panel
 from service.plots.declaration import Chart, ChartOptions
 from service.plots.source import Source, refuse
-from service.plots.text import distinct_labels, percent, shortened
+from service.plots.text import distinct_labels, in_prose, percent
 from service.plots.theme import MOST_SERIES
 from service.plots.thinning import quantile_groups
 
@@ -119,7 +119,7 @@ def _draw(source: Source, options: ChartOptions) -> Figure:
         predictors.levels_note(source, name),
         f"The first {MOST_SERIES} of {len(odds):,} logits." if len(odds) > MOST_SERIES else "",
     ]
-    return Figure(f"Empirical logits by {shortened(name, 28)}", [panel], notes)
+    return Figure(f"Empirical logits by {in_prose(name)}", [panel], notes)
 
 
 CHARTS = (

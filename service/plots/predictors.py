@@ -13,7 +13,7 @@ from service.engine.protocol.model import Prediction, PredictOptions
 from service.engine.protocol.prediction import predict_rows
 from service.plots.canvas import Axis
 from service.plots.source import Source, refuse
-from service.plots.text import distinct_labels, shortened
+from service.plots.text import distinct_labels, in_prose
 from service.plots.theme import MOST_SERIES
 
 MOST_LEVELS = 30
@@ -60,13 +60,13 @@ def held(source: Source, *moving: str | None) -> dict[str, Value]:
 def held_note(values: Mapping[str, Value]) -> str:
     if len(values) > 4:
         return f"The other {len(values):,} columns are held at their median or commonest level."
-    texts = [f"{shortened(name, 24)} = {_value_text(value)}" for name, value in values.items()]
+    texts = [f"{in_prose(name)} = {_value_text(value)}" for name, value in values.items()]
     return f"The fit is for {listing(texts)}." if values else ""
 
 
 def _value_text(value: Value) -> str:
     if isinstance(value, str):
-        return shortened(value, 20)
+        return in_prose(value)
     return f"{value:.0f}" if 1e4 <= abs(value) < 1e15 else f"{value:.4g}".replace("-", "−")
 
 

@@ -12,7 +12,7 @@ from service.plots.declaration import Chart, ChartOptions, chosen_panels
 from service.plots.predictors import MOST_LEVELS
 from service.plots.source import Result, Source
 from service.plots.surface import add_specks, shaded_panel
-from service.plots.text import distinct_labels, number, percent, shortened
+from service.plots.text import distinct_labels, in_prose, number, percent
 from service.plots.thinning import add_rug, envelope_of, scatter
 
 _Drawing = tuple[Panel, list[str]]
@@ -109,8 +109,8 @@ def _smoother(source: Source, _options: ChartOptions) -> Figure:
     method = (
         "Robust loess" if "robustness_weight" in result["fitted"] else _METHODS[result["method"]]
     )
-    columns = listing([shortened(name, 24) for name in names])
-    subject = columns if y_name is None else f"{shortened(y_name, 24)} on {columns}"
+    columns = listing([in_prose(name) for name in names])
+    subject = columns if y_name is None else f"{in_prose(y_name)} on {columns}"
     return Figure(f"{method} of {subject}", [panel], [_amount(result), *notes])
 
 

@@ -10,7 +10,7 @@ from service.plots.canvas import Axis, Figure, Panel, floats
 from service.plots.declaration import Chart, ChartOptions, chosen_panels
 from service.plots.source import Source, refuse
 from service.plots.surface import add_specks, shaded_panel
-from service.plots.text import number, percent, shortened
+from service.plots.text import in_prose, number, percent
 from service.plots.thinning import add_rug
 
 
@@ -55,8 +55,8 @@ def _surface(source: Source, smooth: Any) -> Panel:
 
 def _held_note(smooth: Any) -> str:
     held = zip(smooth.columns[2:], smooth.curve.held, strict=True)
-    values = [f"{shortened(name, 24)} = {number(value, 3)}" for name, value in held]
-    return f"{shortened(smooth.term)} is drawn at {listing(values)}." if values else ""
+    values = [f"{in_prose(name)} = {number(value, 3)}" for name, value in held]
+    return f"{in_prose(smooth.term)} is drawn at {listing(values)}." if values else ""
 
 
 def _draw(source: Source, options: ChartOptions) -> Figure:

@@ -9,7 +9,7 @@ from service.plots import predictors
 from service.plots.canvas import Axis, Figure, Panel
 from service.plots.declaration import Chart, ChartOptions, chosen_pair
 from service.plots.source import Source, refuse
-from service.plots.text import shortened
+from service.plots.text import in_prose
 from service.plots.thinning import left_out, thin
 
 _STEPS = 40
@@ -94,7 +94,7 @@ def _draw(source: Source, options: ChartOptions) -> Figure:
         panels.append(panel)
     lead = "Dots are the rows; far from them the surface is a guess."
     holding = predictors.held_note(predictors.held(source, *pair))
-    response, first, second = (shortened(name, 24) for name in (source.response_label, *pair))
+    response, first, second = (in_prose(name) for name in (source.response_label, *pair))
     title = f"Fitted {response} by {first} and {second}"
     return Figure(title, panels, [lead, holding, *dict.fromkeys(notes), more])
 

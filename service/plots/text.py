@@ -30,6 +30,11 @@ def shortened(text: str, width: int = 36) -> str:
     return printable(f"{text[:keep]}…{text[-keep:]}")
 
 
+def in_prose(text: str) -> str:
+    """A name in a title or a note. Those wrap, so only a name as long as a sentence is cut."""
+    return shortened(text, 80)
+
+
 def distinct_labels(names: Iterable[str], width: int = 36) -> list[str]:
     """Short labels that differ even where the names differ only in what was cut."""
     seen: Counter[str] = Counter()
@@ -63,7 +68,9 @@ def number(value: float | None, digits: int = 4) -> str:
     elif size == 0 or (size < 1e15 and (isinstance(value, int) or size >= 10 ** (digits - 1))):
         text = f"{size:,.0f}"
     elif 1e-4 <= size < 1e15:
-        text = f"{size:#.{digits}g}".rstrip(".") if size < 10 ** (digits - 1) - 1 else f"{size:.1f}"
+        text = (
+            f"{size:#,.{digits}g}".rstrip(".") if size < 10 ** (digits - 1) - 1 else f"{size:,.1f}"
+        )
     else:
         mantissa, exponent = f"{size:.{digits - 2}e}".split("e")
         text = f"{mantissa}e{int(exponent)}".replace("-", "−")

@@ -7,7 +7,7 @@ from typing import Any
 from service.plots.canvas import Axis, Figure, Panel
 from service.plots.declaration import Chart, ChartOptions
 from service.plots.source import Source, refuse
-from service.plots.text import columns_wide, number, shortened
+from service.plots.text import columns_wide, in_prose, number, shortened
 from service.plots.theme import LETTER_PIXELS
 
 _INDENT_PIXELS = 22
@@ -87,7 +87,7 @@ def _draw(source: Source, options: ChartOptions) -> Figure:
         f"Orange nodes are leaves. On the right: each node's size and its {value}.",
         f"The {len(shown)} largest of {len(nodes):,} nodes." if len(shown) < len(nodes) else "",
     ]
-    return Figure(f"Tree for {shortened(source.response_label, 28)}", [panel], notes)
+    return Figure(f"Tree for {in_prose(source.response_label)}", [panel], notes)
 
 
 CHARTS = (

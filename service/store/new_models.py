@@ -15,7 +15,10 @@ from service.store.entries import Entry
 from service.store.forms import Part, Shared, dataset_form, model_form
 from service.store.names import Description, Name
 
-LABELS = ("id", "created_at", "name", "version", "aliases", "description", "keep_data")
+LABELS = (
+    *("id", "created_at", "name", "version", "aliases"),
+    *("description", "keep_data", "dataset_id"),
+)
 """What the store adds to the result of a fit."""
 
 

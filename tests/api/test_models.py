@@ -12,6 +12,7 @@ def test_a_model_is_stored_read_used_listed_and_deleted(client):
     model, url = created.json(), created.headers["location"]
     stamp = {name: model[name] for name in ("id", "created_at")}
     stamp |= {"name": None, "version": None, "aliases": [], "description": None, "keep_data": True}
+    stamp |= {"dataset_id": None}
     assert model == stamp | client.post("/v1/fit", json=CHALLENGER_FIT).json()
     assert client.get(url).json() == model
     stored = {"model_id": model["id"], "new_data": NEW}

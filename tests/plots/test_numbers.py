@@ -191,3 +191,26 @@ def test_the_fitted_curve_of_a_mixed_model_is_that_of_a_typical_group():
     curve = drawn(draw(model_source(DATA, model), "fitted", column="x"), "curve")
     intercept, slope = column(analyse("fit", data=DATA, model=model)["coefficients"], "estimate")
     assert_allclose(curve["y"], intercept + slope * np.array(curve["x"]), atol=1e-4)
+
+
+@pytest.mark.parametrize("copies", [1, 100])
+@pytest.mark.parametrize(
+    "exposure",
+    [{"offset": "log(years)"}, {"offset": "log_years"}, {"formula": "n ~ g + offset(log(years))"}],
+)
+def test_a_rate_model_is_drawn_as_rates(exposure, copies):
+    years = np.tile([10.0, 30, 100, 400], copies)
+    data = {"n": [1, 7, 30, 220] * copies, "g": list("aabb") * copies, "years": years.tolist()}
+    data["log_years"] = np.log(years).tolist()
+    spec = draw(model_source(data, {"formula": "n ~ g", "family": "poisson", **exposure}), "fitted")
+    pooled = [8 / 40, 250 / 500]
+    assert_allclose(drawn(spec, "flagged")["y"], pooled)
+    assert_allclose(drawn(spec, *POINTS)["y"], pooled if copies > 1 else [0.1, 7 / 30, 0.3, 0.55])
+    assert spec["title"]["text"] == ["Fitted rate of n by g"]
+
+
+def test_a_note_has_a_long_name_in_full():
+    data = {"y": ["Too Little", "About Right", "Too Much"] * 8, "x": [*range(24)]}
+    levels = {"y": data["y"][:3]}
+    source = model_source(data, {"type": "ordinal", "formula": "y ~ x", "levels": levels})
+    assert "Too Little|About Right" in notes(draw(source, "coefficients"))
