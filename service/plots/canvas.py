@@ -78,17 +78,24 @@ class Axis:
 
 
 def _axis_title(text: str, letters: int) -> str | list[str]:
-    """On two lines where one has no room for it."""
-    first, *rest = wrapped(text, letters) or [""]
-    return [first, shortened(" ".join(rest), letters)] if rest else first
+    """On two lines of about equal length, where one has no room for it."""
+    spaces = [at for at, letter in enumerate(text) if letter == " "]
+    if columns_wide(text) <= letters or not spaces:
+        return shortened(text, letters)
+    cut = min(spaces, key=lambda at: abs(2 * at - len(text)))
+    return [shortened(line, letters) for line in (text[:cut], text[cut + 1 :])]
 
 
 def _log_ticks(low: float, high: float, most: int) -> list[float]:
     first, last = math.floor(math.log10(low)), math.ceil(math.log10(high))
     ticks = []
-    fine = [[tenths / 10 for tenths in range(10, 100, step)] for step in (1, 2, 5, 10)]
+    if low < high < 3 * low:  # so short a range is nearly linear
+        unit = 10.0 ** math.floor(math.log10((high - low) / most))
+        gap = next(unit * step for step in (1, 2, 5, 10) if (high - low) / (unit * step) <= most)
+        places = range(math.ceil(low / gap), math.floor(high / gap) + 1)
+        return [float(f"{gap * place:.12g}") for place in places] or [float(f"{high:.3g}")]
     coarse: list[list[float]] = [[1, 1.5, 2, 3, 5, 7], [1, 2, 5], [1]]
-    for steps in fine + coarse if high < 3 * low else coarse:
+    for steps in coarse:
         ticks = [float(f"{step}e{power}") for power in range(first, last + 1) for step in steps]
         ticks = [tick for tick in ticks if low / 1.02 <= tick <= high * 1.02]
         if len(ticks) <= most:

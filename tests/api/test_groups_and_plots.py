@@ -47,6 +47,38 @@ def test_a_chart_is_that_of_the_stored_model(client, name):
     assert drawn.json() == client.get(f"{stored}/plots/{name}.json?theme=dark").json()
 
 
+def test_the_list_and_the_report_need_nothing_stored(client):
+    def without_urls(listing):
+        return listing | {"plots": [entry | {"url": ""} for entry in listing["plots"]]}
+
+    body = {"data": DATA, "model": MODELS["glm"], "cluster": "unit"}
+    listing = client.post("/v1/plots", json=body).json()
+    assert client.post(listing["plots"][0]["url"][:-3] + "json", json=body).status_code == 200
+    assert_problem(
+        client.post("/v1/report", json=body | {"group_by": ["group"]}), 422, "unsupported"
+    )
+    stored = client.post("/v1/models", json=body)
+    assert client.get("/v1/models").json()["total"] == 1
+    assert without_urls(listing) == without_urls(
+        client.get(f"{stored.headers['location']}/plots").json()
+    )
+    again = {"data": DATA, "model": stored.json()["model"], **stored.json()["dependence"]}
+    assert (
+        client.post("/v1/fit", json=again).json()["coefficients"] == stored.json()["coefficients"]
+    )
+
+
+def test_a_column_has_the_levels_that_a_model_gives_it(client):
+    content = "y,g,k\n1,b,10\n2,B,9\n4,a,10\n3,,2\n5,a,2\n"
+    dataset = client.post("/v1/datasets", content=content).json()["id"]
+    for name in "gk":
+        body = {"dataset_id": dataset, "model": {"formula": f"y ~ factor({name})"}}
+        (column,) = client.post("/v1/fit", json=body).json()["inputs"]
+        found = client.get(f"/v1/datasets/{dataset}/levels", params={"column": name}).json()
+        assert found == {"levels": column["levels"], "total": 3}
+    assert_problem(client.get(f"/v1/datasets/{dataset}/levels?column=h"), 422, "unknown_column")
+
+
 def test_the_body_has_options_that_the_query_overrides(client):
     def chart(query="", **options):
         response = client.post(f"/v1/plots/coefficients.json{query}", json=CHALLENGER_FIT | options)

@@ -40,7 +40,13 @@ export const get = async (path) => (await request(path)).json();
 
 export const getBlob = async (path) => (await request(path)).blob();
 
-export async function post(path, body) {
-  const headers = { "Content-Type": "application/json" };
-  return (await request(path, { method: "POST", headers, body: JSON.stringify(body) })).json();
+function sendJson(path, body, accept) {
+  const headers = { "Content-Type": "application/json", Accept: accept };
+  return request(path, { method: "POST", headers, body: JSON.stringify(body) });
 }
+
+export const post = async (path, body) => (await sendJson(path, body, "application/json")).json();
+
+export const postForBlob = async (path, body, accept = "*/*") => (await sendJson(path, body, accept)).blob();
+
+export const remove = (path) => request(path, { method: "DELETE" });

@@ -1,7 +1,6 @@
 // The service's charts. They are fetched, since an image's own request could not carry the key, and
 // drawn anew for each width and theme, so that their text keeps its size.
 
-import { getBlob } from "./api.js";
 import { download, element, fill } from "./dom.js";
 import { theme } from "./theme.js";
 
@@ -14,18 +13,19 @@ const shown = new Set();
 // One at a time: they are drawn in turn anyway, and a fit should not wait behind all of them.
 let queue = Promise.resolve();
 
-export const isWide = ({ name, options }) => options.includes("max_terms") || name === "fitted";
+export const isWide = ({ name, options }) => options.includes("max_terms") || ["fitted", "surface"].includes(name);
 
 class Chart {
-  constructor(base, entry) {
-    Object.assign(this, { base, entry, options: {}, wanted: entry.seconds < SLOW_SECONDS });
+  constructor(getChart, entry, options) {
+    Object.assign(this, { getChart, entry, options, wanted: entry.seconds < SLOW_SECONDS });
     this.picture = element("div", { class: "picture" }, this.wanted ? "Drawing…" : this.offer());
     const actions = element("div", { class: "actions" }, "Save as", this.saveButtons());
-    const caption = element("figcaption", {}, entry.description, actions);
+    this.menus = element("div", { class: "menus" });
+    const caption = element("figcaption", {}, entry.description, this.menus, actions);
     const attributes = { class: isWide(entry) ? "chart wide" : "chart", "data-chart": entry.name };
     this.figure = element("figure", attributes, this.picture, caption);
     for (const [option, values] of Object.entries(entry.choices)) {
-      if (values.length > 1) this.addChoice(option, MENUS[option], values);
+      if (values.length > 1 && !(option in options)) this.addChoice(option, MENUS[option], values);
     }
     this.observer = new IntersectionObserver(
       (changes) => {
@@ -50,7 +50,7 @@ class Chart {
   saveButtons() {
     return Object.entries(FORMATS).map(([format, label]) => {
       const click = () =>
-        getBlob(this.path(format, { width: 720 }))
+        this.getChart(this.path(format, { width: 720 }))
           .then((blob) => download(blob, `${this.entry.name}.${format}`))
           .catch((error) => this.fail(error));
       const name = `Save ${this.entry.title} as ${label}`;
@@ -60,13 +60,13 @@ class Chart {
 
   path(format, look) {
     const query = new URLSearchParams({ ...this.options, ...look });
-    return `${this.base}/plots/${this.entry.name}.${format}?${query}`;
+    return `${this.entry.name}.${format}?${query}`;
   }
 
   refresh() {
     if (!this.near || !this.wanted) return;
     const width = Math.min(1600, Math.max(280, Math.floor(this.figure.clientWidth / 10) * 10));
-    const lower = this.entry.name === "fitted" && width > 560 && { height: 280 };
+    const lower = ["fitted", "smooths"].includes(this.entry.name) && width > 560 && { height: 260 };
     const path = this.path("svg", { width, theme: theme(), ...lower });
     if (path === this.latest) return;
     this.latest = path;
@@ -75,7 +75,7 @@ class Chart {
 
   async draw(path) {
     if (path !== this.latest || !this.figure.isConnected) return;
-    const blob = await getBlob(path);
+    const blob = await this.getChart(path);
     const image = element("img", { src: URL.createObjectURL(blob), alt: await describe(blob) });
     await image.decode();
     this.release();
@@ -100,8 +100,7 @@ class Chart {
       this.refresh();
     };
     const choices = ["Default", ...values].map((value) => element("option", {}, value));
-    const menu = element("label", {}, label, element("select", { change }, choices));
-    this.figure.querySelector(".actions").append(menu);
+    this.menus.append(element("label", {}, label, element("select", { change }, choices)));
   }
 }
 
@@ -122,11 +121,15 @@ function refreshAll() {
   }
 }
 
-/** The charts `entries` of the model or job at `base`; `prepare` may adjust each. */
-export function charts(base, entries, prepare = () => {}) {
+/** The charts `entries`, which `getChart("name.svg?query")` fetches. Each takes those of the
+ * `options` that it has. */
+export function charts(getChart, entries, options = {}) {
+  if (!entries.length) return null;
   refreshAll();
-  const made = entries.map((entry) => new Chart(base, entry));
-  made.forEach(prepare);
+  const made = entries.map((entry) => {
+    const own = Object.entries(options).filter(([name]) => entry.options.includes(name));
+    return new Chart(getChart, entry, Object.fromEntries(own));
+  });
   // Added once the caller has put them on the page.
   setTimeout(() => made.forEach((chart) => shown.add(chart)));
   return element("div", { class: "charts" }, made.map(({ figure }) => figure));

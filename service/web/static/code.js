@@ -1,18 +1,15 @@
 // The calls that the page has made, to copy.
 
 import { address } from "./api.js";
-import { announce, byId, element, fill } from "./dom.js";
+import { announce, byId, copied, element, fill } from "./dom.js";
 import { key } from "./key.js";
 import { SNIPPETS } from "./snippets.js";
 
 const calls = new Map();
 
 async function copy(button, code) {
-  try {
-    await navigator.clipboard.writeText(code.textContent);
-    button.textContent = "Copied";
-  } catch {
-    // There is no clipboard on plain HTTP away from this machine.
+  if (await copied(code.textContent)) button.textContent = "Copied";
+  else {
     getSelection().selectAllChildren(code);
     button.textContent = "Selected: copy it now";
   }

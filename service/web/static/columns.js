@@ -2,6 +2,7 @@
 
 import { byId, element, fill, setOptions } from "./dom.js";
 import { counted, number } from "./format.js";
+import { typeOf } from "./guess.js";
 import { hint, scrolling, warnings } from "./views.js";
 
 const MOST_COLUMNS = 500;
@@ -19,7 +20,8 @@ function typeChoice(dataset, { name, type }, changed) {
   };
   const kinds = [...new Set([type, "number", "category"])];
   const select = element("select", { "aria-label": `Type of ${name}`, change });
-  return setOptions(select, kinds.map((kind) => [kind, TYPES[kind]]));
+  setOptions(select, kinds.map((kind) => [kind, TYPES[kind]])).value = typeOf(dataset, { name, type });
+  return select;
 }
 
 function firstValues(dataset, { name, n_levels: levels }) {
@@ -43,8 +45,8 @@ function row(dataset, column, changed) {
   );
 }
 
-export function showReading(name) {
-  fill(body, element("p", { class: "empty" }, `Reading ${name}…`));
+export function showInstead(text) {
+  fill(body, element("p", { class: "empty" }, text));
 }
 
 export function showColumns(dataset, changed) {

@@ -4,6 +4,7 @@ import { address, get, request } from "./api.js";
 import { announce, byId, element, fill, filledFields } from "./dom.js";
 import { clearErrors, showError } from "./errors.js";
 import { counted } from "./format.js";
+import { loadSchema } from "./schema.js";
 
 const SAMPLE_CELLS = 50_000;
 const SIMULATED = "Simulated data.";
@@ -23,12 +24,29 @@ const EXAMPLES = [
 
 const form = byId("data-form");
 
-async function upload({ name, credit, content }) {
-  const query = new URLSearchParams(filledFields(form));
-  const init = { method: "POST", body: await content() };
-  const stored = await (await request(`v1/datasets?${query}`, init)).json();
+export async function storeFile(body, options = {}) {
+  return (await request(`v1/datasets?${new URLSearchParams(options)}`, { method: "POST", body })).json();
+}
+
+async function upload({ name, content }) {
+  return withSample(await storeFile(await content(), { ...filledFields(form), description: name }));
+}
+
+/** A dataset that was uploaded earlier, or null if it has been deleted. */
+export async function storedDataset(id) {
+  try {
+    return await withSample(await get(`v1/datasets/${id}`));
+  } catch (error) {
+    if (error.code !== "unknown_dataset") throw error;
+    return null;
+  }
+}
+
+async function withSample(stored) {
+  const name = stored.name ?? stored.description ?? "Stored data";
+  const credit = EXAMPLES.find(({ title }) => title === name)?.credit;
   const limit = Math.max(5, Math.min(1000, Math.floor(SAMPLE_CELLS / stored.n_columns)));
-  const { data } = await get(`v1/datasets/${stored.id}/rows?limit=${limit}`);
+  const [{ data }] = await Promise.all([get(`v1/datasets/${stored.id}/rows?limit=${limit}`), loadSchema()]);
   return { ...stored, name, credit, sample: new Map(Object.entries(data)), types: new Map() };
 }
 
@@ -43,6 +61,8 @@ function acceptDrops(take) {
   addEventListener("drop", (event) => {
     mark(false);
     if (!event.dataTransfer.files.length) return;
+    // A file that is dropped on the form for predicting is not new data to fit.
+    if (event.target.id === "predict-file") return;
     event.preventDefault();
     take(event.dataTransfer.files[0]);
   });
@@ -77,9 +97,9 @@ export function setUpData({ started, ended }) {
     read();
   }
 
-  function exampleButton({ file, title, kind, credit }) {
+  function exampleButton({ file, title, kind }) {
     const content = async () => (await fetch(address(`page/${file}.csv`))).blob();
-    const click = (event) => choose({ name: title, credit, content }, event.currentTarget);
+    const click = (event) => choose({ name: title, content }, event.currentTarget);
     const attributes = { type: "button", "aria-pressed": "false", click };
     return element("button", attributes, title, " ", element("span", {}, kind));
   }

@@ -46,6 +46,16 @@ export function filledFields(form) {
   return Object.fromEntries(entries.filter(([, value]) => value));
 }
 
+/** Whether the clipboard took it. There is none on plain HTTP away from this machine. */
+export async function copied(text) {
+  try {
+    await navigator.clipboard.writeText(text);
+    return true;
+  } catch {
+    return false;
+  }
+}
+
 export function download(blob, name) {
   const href = URL.createObjectURL(blob);
   element("a", { href, download: name }).click();

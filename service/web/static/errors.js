@@ -24,8 +24,9 @@ export function showError(scope, error) {
   control.closest(".field").append(element("p", { class: "error", role: "alert", id }, error.message));
   control.setAttribute("aria-describedby", [...describers(control), id].join(" ").trim());
   if (control.tagName !== "BUTTON") control.ariaInvalid = "true";
-  const folded = control.closest("details");
-  if (folded) Object.assign(folded, { open: true, hidden: false });
+  for (const folded of scope.querySelectorAll("details")) {
+    if (folded.contains(control)) Object.assign(folded, { open: true, hidden: false });
+  }
   control.focus();
 }
 

@@ -1,12 +1,13 @@
 // The bootstrap and cross-validation, as jobs with a progress bar and a way to stop them.
 
-import { get, post } from "./api.js";
+import { get, getBlob, post } from "./api.js";
 import { charts } from "./charts.js";
 import { showCall } from "./code.js";
 import { announce, byId, fill, filledFields, whileBusy } from "./dom.js";
 import { clearErrors, showError } from "./errors.js";
+import { ownField } from "./fit.js";
 import { counted, number } from "./format.js";
-import { facts, hint, newWarnings, table } from "./views.js";
+import { facts, hint, newWarnings, table, usual } from "./views.js";
 
 const POLL_MS = 250;
 const PATIENCE = 20;
@@ -45,15 +46,16 @@ class JobForm {
   }
 
   async run(fit) {
-    const body = { model_id: fit.id, ...options(this.form) };
-    if (this.analysis === "bootstrap" && !fit.coefficients.length) body.statistic = "predictions";
+    const asked = options(this.form);
+    if (this.analysis === "bootstrap" && !fit.result.coefficients.length) asked.statistic = "predictions";
     this.reset(fit);
     this.cancelled = false;
     this.showProgress({ status: "queued" });
     this.running.hidden = false;
     try {
-      const job = await this.follow(await post(`v1/jobs/${this.analysis}`, body));
-      const parts = job.status === "cancelled" ? hint("Cancelled.") : await this.result(job, body);
+      const call = fit.call(this.analysis, asked);
+      const job = await this.follow(await post(`v1/jobs/${call.name}`, call.body).catch(ownField));
+      const parts = job.status === "cancelled" ? hint("Cancelled.") : await this.result(job, fit, asked);
       if (fit !== this.fit) return;
       fill(this.outcome, parts);
       announce(`${this.title} ${job.status === "cancelled" ? "cancelled" : "finished"}.`);
@@ -88,22 +90,23 @@ class JobForm {
     text.textContent = status === "queued" ? "Waiting" : `${Math.floor(100 * share)}%`;
   }
 
-  async result(job, body) {
+  async result(job, fit, asked) {
     const base = `v1/jobs/${job.id}`;
-    const result = await get(`${base}/result`);
+    const result = fit.call(this.analysis).read(await get(`${base}/result`));
     const { plots } = await get(`${base}/plots`);
-    if (body.model_id !== this.fit?.id) return null;
-    showCall(this.title, `v1/${this.analysis}`, { ...body, seed: result.seed ?? undefined });
+    if (fit !== this.fit) return null;
+    const again = fit.call(this.analysis, { ...asked, seed: result.seed ?? undefined });
+    showCall(this.title, `v1/${again.name}`, again.body);
     const own = plots.filter(({ name }) => name === this.analysis);
-    return [newWarnings(result, this.fit.warnings), this.view(result), charts(base, own)];
+    const pictures = charts((file) => getBlob(`${base}/plots/${file}`), own);
+    return [newWarnings(result, fit.result.warnings), this.view(result, fit.level), pictures];
   }
 }
 
-function bootstrapView({ intervals, replicates, method, seed }) {
-  const keys = ["term", "estimate", "bias", "std_error", "conf_low", "conf_high"];
+function bootstrapView({ intervals, replicates, method, seed }, level) {
   const failed = replicates.failed ? `, and ${number(replicates.failed)} that failed` : "";
   return [
-    table("Bootstrap intervals", intervals, Object.fromEntries(keys.map((key) => [key, ""]))),
+    table("Bootstrap intervals", intervals, usual("term estimate bias std_error conf_low conf_high"), level),
     hint(`${counted(replicates.used, "replicate")}${failed}; ${METHODS[method] ?? method} intervals; seed ${seed}.`),
   ];
 }

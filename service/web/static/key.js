@@ -2,6 +2,7 @@
 
 import { byId } from "./dom.js";
 import { clearErrors, showError } from "./errors.js";
+import { recall, remember } from "./session.js";
 
 const STORED = "glm-service key";
 const dialog = byId("key-dialog");
@@ -9,26 +10,8 @@ const form = byId("key-form");
 const input = byId("key");
 
 export const keysNeeded = document.documentElement.dataset.keys === "needed";
-export let key = recall();
+export let key = recall(STORED);
 let question = null;
-
-// A browser may forbid storage; the key then lasts until the page is reloaded.
-function recall() {
-  try {
-    return sessionStorage.getItem(STORED);
-  } catch {
-    return null;
-  }
-}
-
-function remember(value) {
-  key = value;
-  try {
-    sessionStorage.setItem(STORED, value);
-  } catch {
-    // See `recall`.
-  }
-}
 
 /** Resolves to whether a key was given. Requests that are refused together share one question. */
 export function askForKey(refused = false) {
@@ -54,7 +37,8 @@ form.addEventListener("submit", (event) => {
     showError(form, new Error("A key is made of plain letters, digits and signs."));
     return;
   }
-  remember(value);
+  key = value;
+  remember(STORED, key);
   dialog.close("given");
 });
 byId("no-key").addEventListener("click", () => dialog.close());

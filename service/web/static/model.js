@@ -1,119 +1,136 @@
-// Step 2: the form that describes a model.
+// Step 2: the form that describes a model. The formula is the one record of the response and the
+// terms: their controls edit it, and follow it.
 
-import { Problem } from "./api.js";
+import { columnList, dressed } from "./controls.js";
 import { byId, element, fill, setOptions } from "./dom.js";
 import { clearErrors } from "./errors.js";
+import * as formula from "./formula.js";
 import { guessFamily, guessResponse, guessTerms, typeOf } from "./guess.js";
+import { chosenLevels, forgetLevels, orderedColumns, resetLevels, showLevels } from "./levels.js";
+import { changeModel, chosenOptions, columnsAt, showOptions } from "./options.js";
 import { formulaName } from "./quoting.js";
 
 const MOST_TERMS = 500;
-const FAMILIES = [
-  ["gaussian", "A measurement (least squares)"],
-  ["binomial", "Yes or no (binomial)"],
-  ["poisson", "A count (Poisson)"],
-  ["negative_binomial", "A spread-out count (negative binomial)"],
-  ["gamma", "A positive amount (gamma)"],
-  ["inverse_gaussian", "A very skewed amount (inverse Gaussian)"],
-  ["quasibinomial", "A proportion (quasi-binomial)"],
-  ["quasipoisson", "A count or rate (quasi-Poisson)"],
-  ["multinomial", "One of several classes (multinomial)"],
-  ["ordinal", "An ordered class (ordinal)"],
-];
-const TYPES = ["multinomial", "ordinal"];
-const LINKS = "identity log logit probit cloglog loglog cauchit inverse inverse_squared sqrt";
-const COLUMN_FIELDS = ["weights", "frequency_weights", "offset"];
+const RANDOM_HELP = "Each group gets an intercept of its own, in a mixed model. For slopes, write `(x | group)` in the formula.";
 
 export const form = byId("model-form");
+const text = byId("formula");
 let dataset = null;
+let typed = false;
 
-const response = () => dataset.columns[byId("response").value];
-const boxes = () => [...byId("terms").querySelectorAll("input")];
-const roles = () => [byId("response"), ...COLUMN_FIELDS.map(byId)].map(({ value }) => value);
+const usable = () => dataset.columns.filter(({ type }) => type !== "unusable").slice(0, MOST_TERMS);
 
-function writeFormula() {
-  for (const box of boxes()) box.parentElement.hidden = roles().includes(box.value);
-  const chosen = boxes().filter((box) => box.checked && !box.parentElement.hidden);
-  const terms = chosen.map(({ value }) => formulaName(dataset.columns[value].name));
-  byId("formula").value = `${formulaName(response().name)} ~ ${terms.join(" + ") || "1"}`;
+function write(written) {
+  text.value = written;
+  follow();
 }
 
-/** A formula that was typed is not rewritten for the sake of a weight. */
-function roleChanged() {
-  if (!byId("formula").dataset.typed) writeFormula();
+/** Sets the controls that stand for parts of the formula. */
+function follow() {
+  const [left, isTerm] = [formula.responseOf(text.value), formula.termTest(text.value)];
+  const inResponse = ({ name }) => formula.mentions(left, name);
+  const whole = dataset.columns.findIndex(({ name }) => left === formulaName(name) || left === `\`${name}\``);
+  byId("response").value = whole < 0 ? "" : whole;
+  for (const box of byId("terms").querySelectorAll("input")) {
+    box.checked = isTerm(dataset.columns[box.value].name);
+    box.parentElement.hidden = inResponse(dataset.columns[box.value]);
+  }
+  const isFactor = (column) =>
+    typeOf(dataset, column) === "category" ||
+    orderedColumns().includes(column.name) ||
+    text.value.includes(`factor(${formulaName(column.name)})`);
+  const factors = (keep) => usable().filter(isFactor).filter(keep).map(({ name }) => name);
+  showLevels({ response: factors(inResponse), terms: factors(({ name }) => isTerm(name)) });
+  showRandomGroups();
 }
 
-export function guessAgain(name) {
-  if (name === response().name) byId("family").value = guessFamily(dataset, response());
+function showRandomGroups() {
+  const names = usable().map(({ name }) => name);
+  const before = names.filter((name) => formula.hasGroup(text.value, name));
+  const { node, read } = dressed("random", "Random intercepts for", RANDOM_HELP, columnList(names, before));
+  node.addEventListener("change", () => {
+    const now = read() ?? [];
+    const kept = before.filter((name) => !now.includes(name)).reduce(formula.withoutGroup, text.value);
+    write(now.filter((name) => !before.includes(name)).reduce(formula.withGroup, kept));
+    byId("set-random").focus();
+  });
+  fill(byId("random-groups"), ["glm", "mixed"].includes(byId("type").value) && node);
 }
 
-export function showModelForm(given) {
+/** The family for this response. A type that was chosen is kept. */
+function guessKind(column) {
+  const [family, type] = [guessFamily(dataset, column), byId("type").value];
+  const guessed = ["glm", "multinomial"].includes(type);
+  if (family === "multinomial") changeModel(guessed ? { type: family } : {});
+  else changeModel({ family, ...(guessed && { type: "glm" }) });
+}
+
+/** To be called when a column is read as another type. */
+export function columnChanged(name) {
+  const response = dataset.columns[byId("response").value];
+  forgetLevels(name);
+  if (name === response?.name) guessKind(response);
+  follow();
+}
+
+function firstGuess() {
+  const response = guessResponse(dataset);
+  const terms = guessTerms(dataset, response).map(({ name }) => formulaName(name));
+  const family = guessFamily(dataset, response);
+  const kind = family === "multinomial" ? { type: family } : { family };
+  return { model: { formula: `${formulaName(response.name)} ~ ${terms.join(" + ") || "1"}`, ...kind } };
+}
+
+/** Shows a request of `fit`, or else a first guess at one. */
+export function showModelForm(given, request) {
   dataset = given;
+  typed = Boolean(request);
   clearErrors(form);
-  form.reset();
   byId("model-fields").disabled = byId("terms-field").hidden = !dataset;
-  if (!dataset) return;
-  const all = dataset.columns.map((column, at) => ({ column, pair: [at, column.name] }));
-  const usable = all.filter(({ column }) => column.type !== "unusable");
-  const numeric = usable.filter(({ column }) => typeOf(dataset, column) === "number");
-  const guessed = guessResponse(dataset);
-  const terms = guessTerms(dataset, guessed);
-  setOptions(byId("response"), all.map(({ pair }) => pair)).value = dataset.columns.indexOf(guessed);
-  for (const name of COLUMN_FIELDS) {
-    setOptions(byId(name), [["", "None"], ...numeric.map(({ pair }) => pair)]);
+  if (!dataset) {
+    for (const id of ["response", "main-options"]) fill(byId(id));
+    text.value = "";
+    return;
   }
-  const box = ({ column, pair: [value, name] }) => {
-    const checked = terms.includes(column);
-    return element("label", {}, element("input", { type: "checkbox", value, checked }), name);
-  };
-  fill(byId("terms"), usable.slice(0, MOST_TERMS).map(box));
-  chosenAnew();
-  guessAgain(guessed.name);
-}
-
-function chosenAnew() {
-  delete byId("formula").dataset.typed;
-  writeFormula();
-}
-
-function extraFields() {
-  try {
-    const fields = JSON.parse(byId("extra").value.trim() || "{}");
-    if (fields?.constructor === Object) return fields;
-  } catch {
-    // Refused below, like JSON that is no object.
-  }
-  throw new Problem({ detail: 'Write a JSON object, such as {"theta": 2}.', field: "model" });
+  const body = request ?? firstGuess();
+  setOptions(byId("response"), dataset.columns.map(({ name }, at) => [at, name]));
+  byId("response").append(element("option", { value: "", hidden: true }, "As in the formula"));
+  const box = (column) => element("input", { type: "checkbox", value: dataset.columns.indexOf(column) });
+  fill(byId("terms"), usable().map((column) => element("label", {}, box(column), column.name)));
+  showOptions(dataset, body);
+  resetLevels(dataset, body.model.levels);
+  write(body.model.formula);
 }
 
 /** The body of a request to fit what the form describes. */
 export function fitRequest() {
-  const model = { formula: byId("formula").value };
-  const extra = extraFields();
-  const family = byId("family").value;
-  // A type that was written out says itself whether it has a family.
-  if (["glm", "gam"].includes(extra.type ?? "glm")) model[TYPES.includes(family) ? "type" : "family"] = family;
-  for (const name of ["link", "estimator"]) {
-    if (byId(name).value) model[name] = byId(name).value;
-  }
-  for (const name of COLUMN_FIELDS) {
-    if (byId(name).value) model[name] = dataset.columns[byId(name).value].name;
-  }
-  const body = { dataset_id: dataset.id, model: { ...model, ...extra } };
-  if (dataset.types.size) body.types = Object.fromEntries(dataset.types);
-  if (byId("covariance").value) body.covariance = byId("covariance").value;
-  return body;
+  const { model, ...request } = chosenOptions();
+  const isTerm = formula.termTest(text.value);
+  const written = `${text.value} ${model.subset ?? ""} ${model.dispersion_formula ?? ""}`;
+  const levels = chosenLevels((name) => isTerm(name) || formula.mentions(written, name));
+  const types = dataset.types.size > 0 && { types: Object.fromEntries(dataset.types) };
+  return { dataset_id: dataset.id, ...types, model: { formula: text.value, ...model, ...(levels && { levels }) }, ...request };
 }
 
-setOptions(byId("family"), FAMILIES);
-setOptions(byId("link"), [["", "Default"], ...LINKS.split(" ").map((name) => [name, name])]);
-byId("terms").addEventListener("change", chosenAnew);
-byId("response").addEventListener("change", () => {
-  chosenAnew();
-  guessAgain(response().name);
+byId("terms").addEventListener("change", ({ target }) => {
+  write((target.checked ? formula.withTerm : formula.withoutTerm)(text.value, dataset.columns[target.value].name));
 });
-for (const name of COLUMN_FIELDS) byId(name).addEventListener("change", roleChanged);
-byId("formula").addEventListener("input", ({ target }) => (target.dataset.typed = "yes"));
-byId("formula").addEventListener("keydown", (event) => {
+byId("response").addEventListener("change", ({ target }) => {
+  const column = dataset.columns[target.value];
+  guessKind(column);
+  write(formula.withResponse(text.value, column.name));
+});
+byId("type").addEventListener("change", showRandomGroups);
+// A column that becomes a weight, an exposure or a group leaves the terms that were only guessed.
+form.addEventListener("change", ({ target }) => {
+  const columns = typed ? [] : columnsAt(target.dataset.field);
+  if (columns.length) write(columns.reduce(formula.withoutTerm, text.value));
+});
+text.addEventListener("input", () => {
+  typed = true;
+  follow();
+});
+text.addEventListener("keydown", (event) => {
   if (event.key !== "Enter" || event.shiftKey || event.isComposing) return;
   event.preventDefault();
   form.requestSubmit();

@@ -1,26 +1,21 @@
 // Opening or saving the report of the model on show.
 
-import { address, getBlob } from "./api.js";
 import { byId, download, whileBusy } from "./dom.js";
 import { clearErrors, showError } from "./errors.js";
-import { key } from "./key.js";
 
-const actions = byId("report-actions");
-let path = null;
+const actions = byId("fit-actions");
+let fit = null;
 
-export function offerReport(fit) {
-  path = fit && `v1/models/${fit.id}/report`;
-  actions.hidden = !fit;
-  clearErrors(actions);
+export function offerReport(given) {
+  fit = given;
 }
 
 async function open() {
-  if (!key) return window.open(address(path));
-  // A link cannot carry the key. The tab is opened first, while the click still counts.
+  // A link can carry neither a key nor a model. The tab is opened first, while the click still counts.
   const tab = window.open();
   tab?.document.body.append("Writing the report…");
   try {
-    const blob = await getBlob(path);
+    const blob = await fit.report();
     if (tab) tab.location = URL.createObjectURL(blob);
     else download(blob, "report.html");
   } catch (error) {
@@ -29,7 +24,7 @@ async function open() {
   }
 }
 
-const save = async () => download(await getBlob(path), "report.html");
+const save = async () => download(await fit.report(), "report.html");
 
 for (const [id, work] of [["open-report", open], ["save-report", save]]) {
   byId(id).addEventListener("click", () => {
