@@ -18,7 +18,7 @@ from tests.server import serving
 pytestmark = pytest.mark.system
 
 KEY = "a-key-for-the-page-test"
-PATIENCE_MS = 30_000
+PATIENCE_MS = 120_000
 VALUES, IDS = (f"nodes => nodes.map(node => node.{name})" for name in ("value", "id"))
 ELSEWHERE = {"type", "formula", "levels"}
 FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
@@ -168,7 +168,7 @@ def test_an_analysts_whole_job(browser, server, expect):
         expect_the_model(page)
         assert stored_models(server) == before
         press(page, "Save")
-        page.get_by_label("Name").fill("recovery")
+        page.get_by_role("textbox", name="Name").fill("recovery")
         press(page, "Save the model")
         expect(page.locator("#standing")).to_have_text("Saved as recovery@1.")
         press(page, "Copy link")

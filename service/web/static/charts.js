@@ -75,6 +75,8 @@ class Chart {
 
   async draw(path) {
     if (path !== this.latest || !this.figure.isConnected) return;
+    // One that has been scrolled away, or whose tab was left, does not keep the others waiting.
+    if (!this.near) return void (this.latest = null);
     const blob = await this.getChart(path);
     const image = element("img", { src: URL.createObjectURL(blob), alt: await describe(blob) });
     await image.decode();

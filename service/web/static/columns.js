@@ -6,6 +6,7 @@ import { typeOf } from "./guess.js";
 import { hint, scrolling, warnings } from "./views.js";
 
 const MOST_COLUMNS = 500;
+const IN_VIEW = 7;
 const TYPES = { number: "Number", category: "Category", boolean: "True or false", mixed: "Mixed" };
 
 const body = byId("columns-body");
@@ -62,6 +63,6 @@ export function showColumns(dataset, changed) {
     element("p", { class: "about" }, about),
     warnings(dataset.warnings),
     scrolling("Columns", head, rows),
-    dataset.n_columns > MOST_COLUMNS && hint(`The first ${MOST_COLUMNS} columns.`),
+    rows.length > IN_VIEW && hint(`Scroll the table for ${rows.length < dataset.n_columns ? "the first" : "all"} ${rows.length} columns.`),
   );
 }

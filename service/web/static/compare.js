@@ -42,12 +42,12 @@ async function compare(fits) {
     section(
       "How well each fits",
       table("Comparison", rows, { ...usual("model aic"), behind: "ΔAIC", ...usual("bic n_parameters log_likelihood residual_deviance") }),
-      hint("A lower AIC or BIC is better. ΔAIC is the distance from the best."),
+      least < Infinity && hint("A lower AIC or BIC is better. ΔAIC is the distance from the best."),
     ),
     section(
       "Tests between them",
       table("Tests between models", rows.slice(1).map(against), { pair: "Models", ...usual("test df statistic p_value") }),
-      rows.some(({ test }) => test) && hint("A small p-value says that the larger model fits better than chance would make it."),
+      rows.some(({ p_value: p }) => p !== null) && hint("A small p-value says that the larger model fits better than chance would make it."),
     ),
   ];
 }
