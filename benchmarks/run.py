@@ -19,6 +19,7 @@ from benchmarks.speed import (
     requests,
     stored,
     streamed,
+    uploads,
 )
 from service.engine.numerics import kernel
 
@@ -35,6 +36,8 @@ BENCHMARKS = {
     "profiles": refits.profiles,
     "groups": groups.by_group,
     "http": requests.fits,
+    "csv": uploads.csv,
+    "records": uploads.records,
     "clusters": clusters.least_squares,
     "prediction": requests.prediction,
     "memory": growth.memory,

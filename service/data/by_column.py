@@ -15,7 +15,7 @@ from service.data.dataset import Dataset
 from service.data.isolation import isolated
 from service.data.layout import assemble
 from service.data.spill import KeptColumn, NoRoom, Spill
-from service.data.spilled_cells import text_by_chunks
+from service.data.strings import text_by_chunks
 from service.engine.base.errors import Notice
 from service.engine.base.limits import Limits
 
@@ -36,7 +36,7 @@ def read_by_column(content: Content, kind: str, spill: Spill) -> Dataset:
     if not found:
         raise NoRoom
     spill.require_size(found["n_rows"], len(found["names"]))
-    columns = [KeptColumn(Content(spill.descriptor, *at), own) for *at, own in found["columns"]]
+    columns = [KeptColumn([Content(spill.descriptor, *at)], own) for *at, own in found["columns"]]
     dataset = assemble(found["names"], columns, found["n_rows"])
     warnings = tuple(Notice(code, message, (name,)) for code, message, name in found["warnings"])
     return replace(dataset, read_as={"format": kind}, column_warnings=warnings)
@@ -55,7 +55,7 @@ def _spill_columns(
             kept = spill.keep(source, n_rows)
             del source
             names.append(name)
-            columns.append((kept.content.start, kept.content.stop, kept.numbers))
+            columns.append((kept.pieces[0].start, kept.pieces[0].stop, kept.numbers))
             mapped.madvise(mmap.MADV_DONTNEED)  # or the pages that were read would add up
     except NoRoom:
         return {}

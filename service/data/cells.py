@@ -32,7 +32,7 @@ MARKERS = BLANKS | {
 BOOLEANS = {"false": 0, "true": 1}
 DECLARED_BOOLEANS = BOOLEANS | {"f": 0, "t": 1, "no": 0, "yes": 1, "n": 0, "y": 1, "0": 0, "1": 1}
 
-_PADDING = " \t\r\n\v\f\0\x1a\u200b\u200e\u200f\ufeff"
+PADDING = " \t\r\n\v\f\0\x1a\u200b\u200e\u200f\ufeff"
 _SPACES = str.maketrans(dict.fromkeys("\u00a0\u2007\u2009\u202f", " "))
 _FULL_WIDTH = str.maketrans("０１２３４５６７８９．，＋－％−", "0123456789.,+-%-")
 _SPACERS = " '’"
@@ -64,7 +64,7 @@ def tidy(cell: str) -> str:
     """Without padding, and with one spelling for texts that look the same."""
     if not cell.isascii():
         cell = unicodedata.normalize("NFC", cell).translate(_SPACES).strip()
-    return cell.strip(_PADDING)
+    return cell.strip(PADDING)
 
 
 def is_number(cell: str) -> bool:

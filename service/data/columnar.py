@@ -14,9 +14,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from service.data.cells import tidy
-from service.data.columns import Origin, Source, Text, Unusable, all_exact, of_factor, of_list
+from service.data.columns import Source, Text, Unusable, all_exact, of_factor, of_list
 from service.data.dataset import Dataset, require_size
 from service.data.layout import assemble
+from service.data.strings import of_strings
 from service.engine.base.errors import Notice, quoted
 from service.engine.base.limits import Limits
 from service.engine.frame.table import Categorical, Numeric, number_label
@@ -186,9 +187,3 @@ def _of_dictionary(array: Any, extension: bytes) -> Source:
         names = levels.cells if isinstance(levels, Text) else levels.levels
         labels = [None if code < 0 else names[code] for code in levels.codes.tolist()]
     return of_factor(codes, labels, array.type.ordered) if labels else of_list([None] * len(codes))
-
-
-def of_strings(column: Any, origin: Origin) -> Text:
-    encoded = column.cast(pa.large_string()).combine_chunks().dictionary_encode()
-    cells = tuple(map(tidy, encoded.dictionary.to_pylist()))
-    return Text(encoded.indices.fill_null(-1).to_numpy(), cells, origin)

@@ -47,6 +47,15 @@ class Content:
         first = os.pread(self.held, len(own), own.start)
         return first + own.read(len(first)) if 0 < len(first) < len(own) else first
 
+    def read_into(self, buffer: memoryview) -> None:
+        """Fills it from the start of a content that is on disk."""
+        assert isinstance(self.held, int)
+        done = 0
+        while done < len(buffer):
+            if not (size := os.preadv(self.held, [buffer[done:]], self.start + done)):
+                raise EOFError
+            done += size
+
     @cached_property
     def head(self) -> bytes:
         """Enough to tell the format and the layout by: all of it, if it is in memory."""

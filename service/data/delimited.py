@@ -3,12 +3,11 @@
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from typing import Any
+from itertools import chain
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
+from service.data.cell_runs import HEAD, Cells, plain_numbers, without_blank_rows
 from service.data.cells import (
     MARKERS,
     SAMPLE_COLUMNS,
@@ -19,11 +18,10 @@ from service.data.cells import (
     spell_numbers,
     tidy,
 )
-from service.data.columnar import of_strings
-from service.data.columns import Held, Text, all_exact
+from service.data.columns import Held, Text
 from service.data.content import Content
 from service.data.dataset import Dataset, require_size
-from service.data.dialect import Sample, Splitter, find_delimiter
+from service.data.dialect import Sample, find_delimiter
 from service.data.dressed import code_lists, undress
 from service.data.grid import Grid, numbers_of
 from service.data.json_body import count_bytes
@@ -32,7 +30,8 @@ from service.data.notes import notes_notice
 from service.data.options import FileOptions
 from service.data.reading import spelling_notes
 from service.data.spill import Spill, held, size_check
-from service.data.spilled_cells import text_by_chunks
+from service.data.splitting import Splitter
+from service.data.strings import text_by_chunks
 from service.data.summaries import rows_to_leave_out
 from service.engine.base.arrays import FloatArray
 from service.engine.base.deadline import checked
@@ -40,8 +39,7 @@ from service.engine.base.errors import InputError, Notice, quoted
 from service.engine.base.limits import Limits
 from service.engine.frame.table import Numeric
 
-_HEAD = 200
-"""So many cells of a column show how its numbers are written."""
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+")
 
 
 def read_delimited(
@@ -105,7 +103,7 @@ def _split(
     options: FileOptions,
     limits: Limits,
     spill: Spill | None,
-) -> tuple[Sequence[Any], tuple[Notice, ...]]:
+) -> tuple[Sequence[Cells], tuple[Notice, ...]]:
     """The cells of the data's rows, as columns of strings."""
     header = layout.header or [""] * sample.usual_width
     start_line = sample.lines[min(layout.start, len(sample.lines)) - 1] if layout.start else 0
@@ -117,8 +115,10 @@ def _split(
     if not width:
         raise InputError("empty_data", "The file has no cells in its first rows.")
     splitter = Splitter(text, sample.delimiter, start_line, width, quotes_words, limits, spill)
-    columns = None if options.skip_footer else splitter.quickly()
-    columns = _without_blank_rows(columns or splitter.plainly(options.skip_footer))
+    commas = any(map(_DECIMAL_COMMA.fullmatch, chain(*sample.rows[layout.start :])))
+    likely = options.decimal_mark or ("," if commas and sample.delimiter != "," else ".")
+    columns = None if options.skip_footer else splitter.quickly(likely)
+    columns = without_blank_rows(columns or splitter.plainly(options.skip_footer))
     columns, notices = _without_summaries(columns, options, spill)
     if splitter.notes:
         notices += (notes_notice(splitter.notes[0], len(splitter.notes)),)
@@ -126,8 +126,8 @@ def _split(
 
 
 def _without_summaries(
-    columns: Sequence[Any], options: FileOptions, spill: Spill | None
-) -> tuple[Sequence[Any], tuple[Notice, ...]]:
+    columns: Sequence[Cells], options: FileOptions, spill: Spill | None
+) -> tuple[Sequence[Cells], tuple[Notice, ...]]:
     shown = columns[:SAMPLE_COLUMNS]
 
     def rows(start: int, stop: int) -> list[Row]:
@@ -135,8 +135,9 @@ def _without_summaries(
 
     def numbers(at: int, start: int, stop: int) -> FloatArray:
         column = columns[at][start:stop]
-        if numeric := plain_numbers(column, options.decimal_mark or "."):
-            return numeric.values
+        plain = plain_numbers(column, options.decimal_mark or ".", None)
+        if isinstance(plain, Numeric):
+            return plain.values
         text = _text(column, spill)
         values: FloatArray = np.append(numbers_of(text.cells, options), np.nan)[text.codes]
         return values
@@ -149,43 +150,28 @@ def _without_summaries(
     if left_out:
         kept = np.ones(n_rows, bool)
         kept[left_out] = False
-        mask = pa.array(kept)
-        return [column.filter(mask) for column in columns], notices
+        return [column.filter(kept) for column in columns], notices
     return columns, notices
 
 
-def _text(column: Any, spill: Spill | None) -> Text:
-    if spill is None:
-        return of_strings(column, "bare")
-    return text_by_chunks(column.iterchunks(), len(column), "bare", spill)
+def _text(column: Cells, spill: Spill | None) -> Text:
+    return text_by_chunks(column.chunks(), len(column), "bare", spill)
 
 
-def _cells(column: Any) -> list[str]:
-    return [tidy(cell or "") for cell in column.to_pylist()]
-
-
-def _without_blank_rows(columns: Sequence[Any]) -> Sequence[Any]:
-    blank = None
-    for column in columns:
-        chunks = (pc.equal(pc.utf8_trim_whitespace(chunk), "") for chunk in column.iterchunks())
-        empty = pa.chunked_array(list(chunks), pa.bool_()).fill_null(False)
-        blank = empty if blank is None else pc.and_(blank, empty)
-        if not pc.any(blank).as_py():
-            return columns
-    filled = pc.invert(blank).combine_chunks()
-    return [column.filter(filled) for column in columns]
+def _cells(column: Cells) -> list[str]:
+    return [tidy(cell or "") for chunk in column.chunks() for cell in chunk.to_pylist()]
 
 
 def _typed(
     names: Sequence[str],
-    columns: Sequence[Any],
+    columns: Sequence[Cells],
     delimiter: str,
     options: FileOptions,
     verbatim: Collection[str],
     spill: Spill | None,
 ) -> Dataset:
     stated = options.decimal_mark
-    tops = [_cells(column[:_HEAD]) for column in columns]
+    tops = [_cells(column[:HEAD]) for column in columns]
     heads = [_head_spelling(cells, stated) for cells in tops]
     lists = [None if stated else code_lists(cells) for cells in tops]
     # What may be a list of codes shows no decimal mark, least of all where commas separate cells.
@@ -202,16 +188,18 @@ def _typed(
         own = stated or (head.decimal if head.proven else mark)
         in_doubt = own is None and delimiter == ";" and head.doubtful is not None
         as_text = in_doubt or listed == "likely" or options.types.get(name) == "category"
-        numeric = None if as_text or name in verbatim else plain_numbers(column, own or ".")
-        source = numeric or _text(column, spill)
-        if in_doubt and isinstance(source, Text) and name not in verbatim:
-            _require_settled(name, source, options)
+        as_written = as_text or name in verbatim
+        numeric = None if as_written else plain_numbers(column, own or ".", spill)
+        if numeric is None:
+            text = _text(column, spill)
+            if in_doubt and name not in verbatim:
+                _require_settled(name, text, options)
+        sources.append(numeric or held(text, len(column), spill))
         if numeric and own == ",":
             notes[name] = spelling_notes(replace(head, decimal=","))
         by_others = delimiter == "," and "," in (head.doubtful or "") and head.mostly_numbers
         if own == "," and not (stated or as_text) and ("." in marks or by_others):
             doubts.append(name)
-        sources.append(held(source, len(column), spill))
     dataset = assemble(names, sources, len(columns[0]))
     warnings = tuple(_comma_doubt(name) for name in doubts if name in dataset.sources)
     return replace(dataset, decimal=mark, column_notes=notes, column_warnings=warnings)
@@ -231,42 +219,6 @@ def _head_spelling(cells: Sequence[str], decimal: DecimalMark | None) -> Spellin
     if np.isnan(spelling.values).any() and (found := undress(cells)):
         return spell_numbers(list(filter(None, found.cells)), decimal)
     return spelling
-
-
-def plain_numbers(column: Any, decimal: DecimalMark) -> Numeric | None:
-    """The column, if it holds only markers and numbers that doubles keep as they are written.
-
-    It is the quick case of reading a `Text`, and gives the same values.
-    """
-    values, start = np.empty(len(column)), 0
-    whole, leading_zero, filled = True, False, False
-    for chunk in column.iterchunks():
-        try:
-            if not start:
-                _doubles(chunk[:_HEAD], decimal)
-            cells, own = _doubles(chunk, decimal)
-        except pa.ArrowInvalid:
-            return None
-        if np.isnan(own).sum() != cells.null_count or not all_exact(own):
-            return None
-        filled |= cells.null_count < len(own)
-        whole = whole and not (own > np.floor(own)).any()
-        if whole and not leading_zero:
-            leading_zero = pc.any(pc.match_substring_regex(cells, r"^0\d+$")).as_py()
-        values[start : start + len(own)] = own
-        start += len(own)
-    return Numeric(values) if filled and not (whole and leading_zero) else None
-
-
-def _doubles(column: Any, decimal: DecimalMark) -> tuple[Any, Any]:
-    cells = pc.ascii_trim_whitespace(column)
-    marker = pc.is_in(cells, pa.array(MARKERS))
-    if pc.any(marker).as_py():
-        cells = pc.if_else(marker, None, cells)
-    if decimal == ",":
-        # A point is then a thousands separator, which must stop the cast.
-        cells = pc.replace_substring(pc.replace_substring(cells, ".", "_"), ",", ".")
-    return cells, cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
 
 
 def _require_settled(name: str, text: Text, options: FileOptions) -> None:

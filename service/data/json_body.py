@@ -219,6 +219,8 @@ class _Document:
 
     def table(self, value: Any) -> object:
         """What `from_python` takes, with columns read one at a time where the shape allows."""
+        if isinstance(value, str) and self.arrays and value in self.arrays.unread:
+            return self.arrays.read_records(value)
         if not isinstance(value, simdjson.Object):
             return self.objects(value)
         columns = {name: value[name] for name in _keys(value)}

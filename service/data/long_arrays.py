@@ -1,4 +1,4 @@
-"""Taking long arrays without strings out of a JSON text, to read them a piece at a time.
+"""Taking long arrays of numbers or records out of a JSON text, to read them a piece at a time.
 
 One call of a parser holds the interpreter lock, and its tape takes several times the text's size.
 Pieces that fit the processor's cache are quicker, and let other threads answer between them.
@@ -6,21 +6,27 @@ Pieces that fit the processor's cache are quicker, and let other threads answer 
 
 import secrets
 from collections.abc import Iterator
+from functools import partial
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 import simdjson
 
-from service.data.columns import Source, all_exact, of_list
+from service.data.columns import Source, Unusable, all_exact, of_list
+from service.data.long_records import FIRST_RECORD, Records
 from service.data.shapes import Ready
 from service.engine.base.arrays import FloatArray
-from service.engine.base.deadline import checkpoint
+from service.engine.base.deadline import checked, checkpoint
 from service.engine.base.limits import Limits
+from service.engine.base.threads import map_threads, thread_count
 from service.engine.frame.table import Numeric
 
 LONG_BYTES = 2**16
 PIECE_BYTES = 2**18
 _MOST_ARRAYS = 20_000
+_MOST_THREADS = 8
+_OBJECT_BYTES = 200
 
 
 class NotStrict(Exception):
@@ -47,6 +53,7 @@ class LongArrays:
         self.content = content
         self.limits = limits
         self.unread: dict[str, tuple[int, int]] = {}
+        self._records: dict[int, Records] = {}
         self._parser = simdjson.Parser()
         self._n_values = 0
         parts: list[bytes | memoryview] = []
@@ -65,12 +72,47 @@ class LongArrays:
             if end < 0:
                 return
             start = content.rfind(b"[", after, end) if end - after > LONG_BYTES else -1
-            is_long = start >= 0 and end - start > LONG_BYTES
-            if is_long and all(content.find(sign, start, end) < 0 for sign in b'"{'):
+            if start >= 0 and end - start > LONG_BYTES and self._is_plain(start, end):
                 yield start, end
             after = end + 1
 
+    def _is_plain(self, start: int, end: int) -> bool:
+        if first := FIRST_RECORD.match(self.content, start):
+            if records := Records.at(self.content, first.end(), end):
+                self._records[start + 1] = records
+            return records is not None
+        return all(self.content.find(sign, start, end) < 0 for sign in b'"{')
+
+    def read_records(self, stand_in: str) -> dict[str, Ready]:
+        """The columns of an array of records."""
+        records = self._records.get(self.unread[stand_in][0])
+        if records is None:
+            raise NotStrict
+        runs: list[list[Any]] = [[] for _ in records.names]
+        pieces, n_rows = records.pieces(), 0
+        while some := list(islice(pieces, 2 * min(thread_count(), _MOST_THREADS))):
+            for size, columns in map_threads(partial(_columns, records), some):
+                n_rows += size
+                for own, cells in zip(runs, columns, strict=True):
+                    own.append(cells)
+                    self._claim(size * (_OBJECT_BYTES // 16 if isinstance(cells, list) else 1))
+        del self.unread[stand_in]
+        named = zip(records.names, runs, strict=True)
+        return {name: Ready(self._joined(own), n_rows) for name, own in checked(named)}
+
+    def _joined(self, runs: list[Any]) -> Source:
+        if all(isinstance(run, tuple) for run in runs):
+            return Numeric(np.concatenate([values for values, _ in runs]))
+        # Beside other cells, it matters whether a number was written as an integer.
+        lists = (run if isinstance(run, list) else self._parse(run[1]).as_list() for run in runs)
+        source = of_list(list(chain.from_iterable(lists)))
+        if isinstance(source, Unusable):
+            raise NotStrict
+        return source
+
     def read(self, stand_in: str) -> Ready:
+        if self.unread[stand_in][0] in self._records:
+            raise NotStrict
         span = self.unread.pop(stand_in)
         parts = []
         for piece in self._pieces(*span):
@@ -91,7 +133,9 @@ class LongArrays:
         cells: list[Any] = []
         for piece in self._pieces(*span):
             cells += self._parse(piece).as_list()
-            self.limits.require_memory(len(self.content) + 200 * len(cells), "Parsing this JSON")
+            self.limits.require_memory(
+                len(self.content) + _OBJECT_BYTES * len(cells), "Parsing this JSON"
+            )
         return Ready(of_list(cells), len(cells))
 
     def _claim(self, n_values: int) -> None:
@@ -117,3 +161,23 @@ class LongArrays:
         if not len(array):
             raise NotStrict
         return array
+
+
+def _columns(records: Records, piece: tuple[int, int]) -> tuple[int, list[Any]]:
+    """The number of rows, and for each key a list of cells, or else doubles with their text."""
+    if (found := records.arrays(piece)) is None:
+        raise NotStrict
+    n_rows, texts = found
+    parser = simdjson.Parser()
+
+    def cells(text: bytes) -> Any:
+        try:
+            array: Any = parser.parse(text)
+        except (ValueError, RuntimeError):
+            raise NotStrict from None
+        if len(array) != n_rows:
+            raise NotStrict
+        values = exact_doubles(array)
+        return array.as_list() if values is None else (values, text)
+
+    return n_rows, list(map(cells, texts))

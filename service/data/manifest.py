@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import accumulate, pairwise
 from typing import Any
 
 import orjson
 
 from service.data import stored
+from service.data.columns import Source
 from service.data.dataset import Cell, Dataset
 from service.data.joining import cut
 from service.data.parted import Part, PartedDataset, Remember
+from service.data.spill import kept_numbers
 from service.data.survey import LEAST_PART_ROWS, Survey
 from service.engine.base.deadline import checked
 from service.engine.frame.table import Numeric
@@ -65,12 +68,19 @@ def segments(dataset: Dataset, survey: Survey | None = None) -> Iterator[bytes]:
     sizes = [min(rows, dataset.n_rows - start) for start in range(0, dataset.n_rows, rows)]
     places, numbers, end = dict[str, list[int]](), [], 0
     for name in checked(dataset.names):
-        source, places[name] = dataset.sources[name], [end]
-        numbers += [name] * isinstance(source, Numeric)
-        for run, size in zip(cut(source, sizes), sizes, strict=True):
+        places[name] = [end]
+        for run, size in zip(_runs(dataset, name, sizes), sizes, strict=True):
             yield (segment := stored.write_column(run, size))
             places[name].append(end := end + len(segment))
+        numbers += [name] * isinstance(run, Numeric)
     decimal = dataset.shown_decimal if survey is None else survey.decimal
     about = stored.about(replace(dataset, decimal=decimal))
     shown = {} if survey is None else survey.shown
     yield from Manifest(about, dataset.names, numbers, shown, sizes, places).segments(end)
+
+
+def _runs(dataset: Dataset, name: str, sizes: Sequence[int]) -> Iterator[Source]:
+    if kept := kept_numbers(dataset.sources, name):
+        ends = pairwise(accumulate(checked(sizes), initial=0))
+        return (Numeric(kept[start:stop]) for start, stop in ends)
+    return cut(dataset.sources[name], sizes)

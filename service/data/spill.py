@@ -1,18 +1,20 @@
 """Where a large file's columns wait on disk, so that reading it holds one of them at a time."""
 
 import os
-from collections.abc import Callable, Iterable
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import chain
+from itertools import accumulate, chain
 from typing import Any
 
 import numpy as np
 
-from service.data.columns import Held, Source
+from service.data.columns import Held, LazySources, Source
 from service.data.content import MOST_PARSING_FACTOR, Content
 from service.data.dataset import require_size
 from service.engine.base.arrays import FloatArray
+from service.engine.base.caching import cached_property
 from service.engine.base.errors import InputError
 from service.engine.base.limits import Limits
 from service.engine.frame.table import Numeric
@@ -64,8 +66,8 @@ class Spill:
         from service.data.stored import write_column  # loads pyarrow
 
         if isinstance(source, Numeric) and len(source.values):
-            return KeptColumn(self.add(np.ascontiguousarray(source.values)), numbers=True)
-        return KeptColumn(self.add(write_column(source, n_rows)), numbers=False)
+            return KeptColumn([self.add(np.ascontiguousarray(source.values))], numbers=True)
+        return KeptColumn([self.add(write_column(source, n_rows))], numbers=False)
 
     def require_size(self, n_rows: int, n_columns: int) -> None:
         """`require_size`, for a table that is never whole in memory."""
@@ -88,17 +90,33 @@ class Spill:
 class KeptColumn:
     """Call it for the column. Of numbers, a slice can be read too."""
 
-    content: Content
+    pieces: Sequence[Content]
+    """Runs of doubles, or else the one stored form."""
     numbers: bool
 
     def __call__(self) -> Source:
         from service.data.stored import read_column
 
-        return Numeric(self[:]) if self.numbers else read_column(self.content.read())
+        return Numeric(self[:]) if self.numbers else read_column(self.pieces[0].read())
+
+    @cached_property
+    def _starts(self) -> list[int]:
+        return [0, *accumulate(len(piece) // 8 for piece in self.pieces)]
 
     def __getitem__(self, rows: slice) -> FloatArray:
-        start, stop, _ = rows.indices(len(self.content) // 8)
-        return np.frombuffer(self.content.read(8 * start, 8 * stop))
+        start, stop, _ = rows.indices(self._starts[-1])
+        values = np.empty(max(stop - start, 0))
+        for at in range(bisect_right(self._starts, start) - 1, bisect_left(self._starts, stop)):
+            first = max(self._starts[at], start)
+            own = values[first - start : self._starts[at + 1] - start]
+            self.pieces[at].cut(8 * (first - self._starts[at])).read_into(own.data.cast("B"))
+        return values
+
+
+def kept_numbers(sources: Mapping[str, Source], name: str) -> KeptColumn | None:
+    """The column, if it is one of numbers that can be read a slice at a time."""
+    loader = sources.loaders[name] if isinstance(sources, LazySources) else None
+    return loader if isinstance(loader, KeptColumn) and loader.numbers else None
 
 
 def held(source: Source, n_rows: int, spill: Spill | None) -> Held:

@@ -9,6 +9,7 @@ from service.data.cells import DecimalMark
 from service.data.columns import LazySources, Text
 from service.data.dataset import Cell, ColumnDescription, Dataset, cell_values
 from service.data.joining import as_text
+from service.data.spill import KeptColumn, kept_numbers
 from service.engine.base.deadline import checked
 from service.engine.base.errors import Notice
 from service.engine.frame.table import Numeric
@@ -18,6 +19,7 @@ LEAST_PART_ROWS = 2**12
 """Below this, finding a run of one column would cost more than reading it."""
 _LARGE_IF_SHORT = 2**26
 _MOST_EXCEPTIONS = 1000
+_RUN_ROWS = 2**17
 
 
 def is_large(dataset: Dataset) -> bool:
@@ -44,12 +46,21 @@ class Survey:
             return cls(dataset.describe(), dataset.doubts())
         survey = cls(decimal=dataset.decimal)
         for name in checked(dataset.names):
+            if kept := kept_numbers(dataset.sources, name):
+                survey.add_numbers(dataset, name, kept)
+                continue
             source = dataset.sources[name]
             if isinstance(source, Text) and source.number_spelling.doubtful:
                 survey.decimal = dataset.shown_decimal
             alone = {"sources": {name: source}, "decimal": survey.decimal, "column_warnings": ()}
             survey.add(replace(dataset, **alone))  # type: ignore[arg-type]
         return survey.finished(dataset)
+
+    def add_numbers(self, dataset: Dataset, name: str, kept: KeptColumn) -> None:
+        """All but the count of missing values can be told from one row."""
+        self.add(replace(dataset, sources={name: Numeric(kept[:1])}, column_warnings=()))
+        runs = (kept[at : at + _RUN_ROWS] for at in range(0, dataset.n_rows, _RUN_ROWS))
+        self.columns[-1]["missing"] = sum(int(np.count_nonzero(np.isnan(run))) for run in runs)
 
     def add(self, alone: Dataset) -> None:
         """A dataset of one column, without `column_warnings`."""

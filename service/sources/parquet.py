@@ -11,9 +11,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from service.data.columnar import named_sources, of_strings, with_categories
+from service.data.columnar import named_sources, with_categories
 from service.data.columns import Source, Text, Unusable
 from service.data.dataset import Dataset
+from service.data.strings import of_strings
 from service.engine.base.caching import cached_property
 from service.engine.base.deadline import checked
 from service.engine.base.errors import InputError, Notice, quoted

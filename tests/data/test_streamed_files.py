@@ -29,7 +29,7 @@ WORDS = ["two\nlines", 'a "b"\r\nc', "x,y;z", "Müller", "\ufeffmark", "plain"]
 def spill(monkeypatch):
     """Every file is large, and is read in many steps."""
     monkeypatch.setattr("service.data.content.STEP_BYTES", 1501)
-    monkeypatch.setattr("service.data.dialect._BATCH_CELLS", 1)
+    monkeypatch.setattr("service.data.splitting._BATCH_CELLS", 1)
     monkeypatch.setattr("service.data.json_lines.BLOCK_BYTES", 1000)
     monkeypatch.setattr("service.data.spill.WHOLE_BYTES", 0)
     monkeypatch.setattr("service.data.files._WHOLE_COLUMNAR_BYTES", 0)

@@ -10,7 +10,7 @@ import pytest
 from pydantic import ValidationError
 
 from service.data import FileOptions
-from service.data.dialect import Splitter
+from service.data.splitting import Splitter
 from service.engine.base.errors import InputError
 from service.engine.base.limits import DEFAULT_LIMITS
 from service.engine.frame.table import Needs
@@ -211,7 +211,7 @@ def test_the_quick_paths_equal_the_plain_ones(monkeypatch):
         rows = [",".join(draw.choices(kinds, k=2)) for _ in range(4)]
         files.append("\n".join(["x,y", *rows]))
     quick = [read(text, header_row=1).rows() for text in files]
-    monkeypatch.setattr(Splitter, "quickly", lambda self: None)
+    monkeypatch.setattr(Splitter, "quickly", lambda *_: None)
     monkeypatch.setattr("service.data.delimited.plain_numbers", lambda *_: None)
     assert [read(text, header_row=1).rows() for text in files] == quick
 
