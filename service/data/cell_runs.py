@@ -51,11 +51,11 @@ class Numbers:
 
 def run_numbers(cells: Any, decimal: DecimalMark) -> Numbers | None:
     """Of an array of strings."""
-    for prepare in (lambda cells: cells, _bare):
+    for as_written in (True, False):
         with suppress(pa.ArrowInvalid):
-            if len(cells) > HEAD:
-                _doubles(prepare(cells[:HEAD]), decimal)  # Arrow is slow to fail on many cells.
-            values = _doubles(bare := prepare(cells), decimal)
+            # The head goes first, since Arrow is slow to fail on many cells.
+            for some in (cells[:HEAD], cells) if len(cells) > HEAD else (cells,):
+                values = _doubles(bare := some if as_written else _bare(some), decimal)
             if np.count_nonzero(np.isnan(values)) == bare.null_count and all_exact(values):
                 whole = not any((x > np.floor(x)).any() for x in (values[:HEAD], values))
                 zero = whole and _has_leading_zero(bare)

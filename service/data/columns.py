@@ -40,6 +40,8 @@ class Text:
     """Whether `dressed.py` applies. It does not to what was stored before it did."""
     repeats: IntArray | None = None
     """How many rows each of `codes` stands for, if not one."""
+    unlisted: int = 0
+    """So many more words are in the column, if this only stands in for it."""
 
     @cached_property
     def counts(self) -> IntArray:

@@ -29,9 +29,9 @@ from service.data.layout import Layout, assemble, column_names, find_layout
 from service.data.notes import notes_notice
 from service.data.options import FileOptions
 from service.data.reading import spelling_notes
-from service.data.spill import Spill, held, size_check
+from service.data.spill import Spill, size_check
 from service.data.splitting import Splitter
-from service.data.strings import text_by_chunks
+from service.data.strings import kept_text, text_by_chunks
 from service.data.summaries import rows_to_leave_out
 from service.engine.base.arrays import FloatArray
 from service.engine.base.deadline import checked
@@ -72,6 +72,8 @@ def read_delimited(
 
 def _require_narrow(text: bytes, limits: Limits) -> None:
     """The first rows become Python objects, so a huge line is refused before it is split."""
+    if all(b"\n" in text[at : at + 2**19] for at in range(0, min(len(text), 2**22), 2**19)):
+        return
     at = 0
     for line_end in re.finditer(rb"[\r\n]+|\Z", text):
         if line_end.start() - at > 2**20:
@@ -158,6 +160,10 @@ def _text(column: Cells, spill: Spill | None) -> Text:
     return text_by_chunks(column.chunks(), len(column), "bare", spill)
 
 
+def _held_text(column: Cells, spill: Spill | None) -> Held:
+    return kept_text(column.chunks(), len(column), "bare", spill) if spill else _text(column, None)
+
+
 def _cells(column: Cells) -> list[str]:
     return [tidy(cell or "") for chunk in column.chunks() for cell in chunk.to_pylist()]
 
@@ -190,11 +196,9 @@ def _typed(
         as_text = in_doubt or listed == "likely" or options.types.get(name) == "category"
         as_written = as_text or name in verbatim
         numeric = None if as_written else plain_numbers(column, own or ".", spill)
-        if numeric is None:
-            text = _text(column, spill)
-            if in_doubt and name not in verbatim:
-                _require_settled(name, text, options)
-        sources.append(numeric or held(text, len(column), spill))
+        if in_doubt and name not in verbatim:
+            _require_settled(name, _text(column, spill), options)
+        sources.append(numeric or _held_text(column, spill))
         if numeric and own == ",":
             notes[name] = spelling_notes(replace(head, decimal=","))
         by_others = delimiter == "," and "," in (head.doubtful or "") and head.mostly_numbers

@@ -25,12 +25,22 @@ def taken(source: Source, rows: slice | IntArray | CodeArray) -> Source:
 
 def trimmed(text: Text) -> Text:
     """Without the cells that no row has."""
-    used, codes = np.unique(text.codes, return_inverse=True)
-    nulls = int(len(used) > 0 and used[0] < 0)
-    used = used[nulls:]
+    codes, used = renumbered(text.codes)
     cells = tuple(map(text.cells.__getitem__, used.tolist()))
-    native = int(np.searchsorted(used, text.native))
-    return replace(text, codes=(codes - nulls).astype(np.int32), cells=cells, native=native)
+    return replace(text, codes=codes, cells=cells, native=int(np.searchsorted(used, text.native)))
+
+
+def renumbered(codes: CodeArray) -> tuple[CodeArray, CodeArray]:
+    """Codes into just the cells that are used, and the old codes of those."""
+    if 0 < (top := int(codes.max(initial=0))) < len(codes):  # Counting is quicker than sorting.
+        seen = np.zeros(top + 2, bool)
+        seen[codes] = True
+        recode = np.cumsum(seen, dtype=np.int32) - 1
+        recode[-1] = -1
+        return recode[codes], np.flatnonzero(seen[:-1]).astype(np.int32)
+    used, places = np.unique(codes, return_inverse=True)
+    nulls = int(len(used) > 0 and used[0] < 0)
+    return (places - nulls).astype(np.int32), used[nulls:]
 
 
 def cut(source: Source, sizes: Sequence[int]) -> Iterator[Source]:
@@ -51,9 +61,14 @@ def _implied(text: Text) -> bool:
     """Whether the cells are just those of the rows, once each and in the order that they come."""
     if text.origin in ("factor", "ordered") or len(set(text.cells)) < len(text.cells):
         return False
-    highest = np.maximum.accumulate(text.codes)
+    return in_order_of_rows(text.codes, len(text.cells))
+
+
+def in_order_of_rows(codes: CodeArray, n_cells: int) -> bool:
+    """Whether every cell is used, and each for the first time after the one before it."""
+    highest = np.maximum.accumulate(codes)
     steps = np.count_nonzero(highest[1:] != highest[:-1]) + np.count_nonzero(highest[:1] >= 0)
-    return bool(steps == len(text.cells))
+    return bool(steps == n_cells)
 
 
 def joined(runs: Sequence[Source], sizes: Sequence[int]) -> Source:

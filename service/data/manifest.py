@@ -11,6 +11,7 @@ from service.data import stored
 from service.data.columns import Source
 from service.data.dataset import Cell, Dataset
 from service.data.joining import cut
+from service.data.many_words import ManyWords
 from service.data.parted import Part, PartedDataset, Remember
 from service.data.spill import kept_numbers
 from service.data.survey import LEAST_PART_ROWS, Survey
@@ -66,21 +67,30 @@ def segments(dataset: Dataset, survey: Survey | None = None) -> Iterator[bytes]:
     """The whole form, made from one column at a time. Each run is an Arrow file."""
     rows = min(PART_ROWS, max(_PART_CELLS // len(dataset.names), LEAST_PART_ROWS))
     sizes = [min(rows, dataset.n_rows - start) for start in range(0, dataset.n_rows, rows)]
-    places, numbers, end = dict[str, list[int]](), [], 0
+    places, numbers, end = dict[str, list[int]](), dict[str, None](), 0
     for name in checked(dataset.names):
         places[name] = [end]
-        for run, size in zip(_runs(dataset, name, sizes), sizes, strict=True):
-            yield (segment := stored.write_column(run, size))
+        for segment, numeric in _runs(dataset, name, sizes, survey):
+            yield segment
             places[name].append(end := end + len(segment))
-        numbers += [name] * isinstance(run, Numeric)
+            numbers |= {name: None} if numeric else {}
     decimal = dataset.shown_decimal if survey is None else survey.decimal
     about = stored.about(replace(dataset, decimal=decimal))
     shown = {} if survey is None else survey.shown
-    yield from Manifest(about, dataset.names, numbers, shown, sizes, places).segments(end)
+    yield from Manifest(about, dataset.names, list(numbers), shown, sizes, places).segments(end)
 
 
-def _runs(dataset: Dataset, name: str, sizes: Sequence[int]) -> Iterator[Source]:
+def _runs(
+    dataset: Dataset, name: str, sizes: Sequence[int], survey: Survey | None
+) -> Iterator[tuple[bytes, bool]]:
+    """Each run's stored form, and whether it holds numbers."""
+    if survey and name in survey.words and (words := ManyWords.of(dataset.sources, name)):
+        return ((segment, False) for segment in words.written(sizes))
+    runs: Iterator[Source]
     if kept := kept_numbers(dataset.sources, name):
         ends = pairwise(accumulate(checked(sizes), initial=0))
-        return (Numeric(kept[start:stop]) for start, stop in ends)
-    return cut(dataset.sources[name], sizes)
+        runs = (Numeric(kept[start:stop]) for start, stop in ends)
+    else:
+        runs = cut(dataset.sources[name], sizes)
+    sized = zip(runs, sizes, strict=True)
+    return ((stored.write_column(run, n), isinstance(run, Numeric)) for run, n in sized)

@@ -39,7 +39,7 @@ from service.engine.frame.table import (
     number_label,
 )
 
-_FEW_LEVELS = 20
+FEW_LEVELS = 20
 """More distinct numbers than this are taken for measurements, not for the labels of a scale."""
 
 _DATE_TYPES: dict[DeclaredType | None, DateOrder] = {
@@ -292,7 +292,7 @@ class _TextReader:
     def mostly_numbers(self) -> bool:
         """Whether the words are strays in a column of numbers."""
         distinct, counts = int(self.number.sum()), self.text.counts
-        if distinct > max(_FEW_LEVELS, int(self.word.sum())):
+        if distinct > max(FEW_LEVELS, int(self.word.sum())):
             return True
         if counts[self.number].sum() < counts[self.word].sum() or self.spelling.leading_zero:
             return False
@@ -400,7 +400,7 @@ class _TextReader:
 
     def suspicion(self, column: Categorical) -> str | None:
         """Why the caller may not have meant these words as categories."""
-        read = f"and was read as {len(column.levels):,} categories."
+        read = f"and was read as {len(column.levels) + self.text.unlisted:,} categories."
         if self.dates:
             return (
                 f"holds dates, {read} For days since 1970-01-01, put it inside as.numeric() or "
@@ -413,6 +413,6 @@ class _TextReader:
             word = self.first(self.word) or ("", 0)
             return f"mixes numbers with text such as {quoted(word[0])}, {read} {confirm}"
         levels = column.levels
-        if len(levels) > _FEW_LEVELS and all(map(_MEASUREMENT.match, levels[:_FEW_LEVELS])):
+        if len(levels) > FEW_LEVELS and all(map(_MEASUREMENT.match, levels[:FEW_LEVELS])):
             return f"holds text such as {quoted(levels[0])}, {read} {confirm}"
         return None

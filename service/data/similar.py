@@ -8,12 +8,12 @@ from service.engine.base.errors import Notice, listing, quoted
 
 _ACCENT = re.compile(r"(?<=[a-z])[\u0300-\u036f]+")
 _JOINT = re.compile(r"(?<=[a-z])[-_](?=[a-z])|(?<=[a-z]{2})\.$")
-_MOST_LEVELS = 10_000
+MOST_LEVELS = 10_000
 """More levels than this are identifiers that a program wrote, in which case may matter."""
 
 
 def similar_levels(name: str, levels: Sequence[str]) -> Notice | None:
-    if len(levels) > _MOST_LEVELS:
+    if len(levels) > MOST_LEVELS:
         return None
     spellings: dict[str, list[str]] = {}
     for level in levels:

@@ -1,6 +1,7 @@
 """The stored form of a dataset: an Arrow IPC file, with what its types omit in the metadata."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pyarrow as pa
 
 from service.data.columns import Source, Text, Unusable
 from service.data.dataset import Dataset
+from service.engine.base.arrays import CodeArray
 from service.engine.base.errors import Notice
 from service.engine.frame.table import Categorical, Numeric
 
@@ -47,6 +49,10 @@ def fields_of(about: Mapping[str, Any]) -> dict[str, Any]:
 
 def write(dataset: Dataset) -> bytes:
     encoded = [_encode(source, dataset.n_rows) for source in dataset.sources.values()]
+    return _written(dataset, encoded)
+
+
+def _written(dataset: Dataset, encoded: Sequence[tuple[Any, dict[str, Any]]]) -> bytes:
     metadata = {**about(dataset), "columns": [details for _, details in encoded]}
     arrays = [array for array, _ in encoded]
     table = pa.Table.from_arrays(
@@ -66,6 +72,18 @@ def read_column(content: bytes) -> Source:
     return read(content).sources[""]
 
 
+def write_text(codes: CodeArray, cells: Any, kind: Text) -> bytes:
+    """`write_column` of a text like `kind`, whose cells are an Arrow array."""
+    return _written(Dataset({"": kind}, len(codes), False), [_encode_text(codes, cells, kind)])
+
+
+def read_text(content: bytes) -> tuple[CodeArray, Any, Text] | None:
+    """The arguments of `write_text`, if the column is text."""
+    table = pa.ipc.open_file(pa.py_buffer(content)).read_all()
+    (details,) = orjson.loads(table.schema.metadata[_KEY])["columns"]
+    return _decode_text(_whole(table.column(0)), details) if details["kind"] == "text" else None
+
+
 def _encode(source: Source, n_rows: int) -> tuple[Any, dict[str, Any]]:
     if isinstance(source, Numeric):
         return pa.array(source.values), {"kind": "number"}
@@ -73,10 +91,13 @@ def _encode(source: Source, n_rows: int) -> tuple[Any, dict[str, Any]]:
         return pa.nulls(n_rows), {"kind": "unusable", "holds": source.holds, "row": source.row}
     if isinstance(source, Categorical):
         return pa.array(source.codes == 1, mask=source.codes < 0), {"kind": "boolean"}
-    codes = pa.array(source.codes, mask=source.codes < 0)
-    array = pa.DictionaryArray.from_arrays(codes, pa.array(source.cells, pa.large_string()))
-    details = {"origin": source.origin, "native": source.native, "decimal": source.decimal}
-    return array, {"kind": "text", "lenient": source.lenient, **details}
+    return _encode_text(source.codes, pa.array(source.cells, pa.large_string()), source)
+
+
+def _encode_text(codes: CodeArray, cells: Any, kind: Text) -> tuple[Any, dict[str, Any]]:
+    array = pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), cells)
+    details = {"origin": kind.origin, "native": kind.native, "decimal": kind.decimal}
+    return array, {"kind": "text", "lenient": kind.lenient, **details}
 
 
 def read(content: bytes) -> Dataset:
@@ -91,17 +112,20 @@ def read(content: bytes) -> Dataset:
 def _decode(column: Any, details: dict[str, Any]) -> Source:
     if details["kind"] == "unusable":
         return Unusable(details["holds"], details["row"])
-    array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    array = _whole(column)
     if details["kind"] == "number":
         return Numeric(np.require(array.to_numpy(), requirements="A"))
     if details["kind"] == "boolean":
         return Categorical.of_booleans(array.cast(pa.int32()).fill_null(-1).to_numpy())
-    codes, cells = array.indices.fill_null(-1).to_numpy(), tuple(array.dictionary.to_pylist())
-    return Text(
-        codes,
-        cells,
-        details["origin"],
-        details["native"],
-        details["decimal"],
-        lenient=details.get("lenient", False),
-    )
+    codes, cells, kind = _decode_text(array, details)
+    return replace(kind, codes=codes, cells=tuple(cells.to_pylist()))
+
+
+def _whole(column: Any) -> Any:
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
+def _decode_text(array: Any, details: dict[str, Any]) -> tuple[CodeArray, Any, Text]:
+    codes = array.indices.fill_null(-1).to_numpy()
+    said = details["origin"], details["native"], details["decimal"], details.get("lenient", False)
+    return codes, array.dictionary, Text(codes[:0], (), *said)

@@ -1,4 +1,4 @@
-"""Arrow's strings as a `Text`. Python sees each distinct cell once, and only to hold it."""
+"""Arrow's strings as a `Text`."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -9,8 +9,11 @@ import pyarrow.compute as pc
 
 from service.data.cells import PADDING, tidy
 from service.data.columns import Origin, Text
-from service.data.spill import Spill
+from service.data.spill import KeptColumn, Spill
+from service.data.stored import write_text
+from service.engine.base.arrays import CodeArray
 
+_ASCII_PADDING = "".join(filter(str.isascii, PADDING))
 _WAITING_BYTES = 2**25
 """So much text, or as much as the distinct cells so far, is gathered before it is encoded."""
 
@@ -21,9 +24,20 @@ def of_strings(column: Any, origin: Origin) -> Text:
 
 
 def text_by_chunks(chunks: Iterable[Any], n_rows: int, origin: Origin, spill: Spill | None) -> Text:
-    """It never holds much more than the distinct cells."""
+    codes, cells = _encoded(chunks, n_rows, spill)
+    return Text(codes, tuple(cells.to_pylist()), origin)
+
+
+def kept_text(chunks: Iterable[Any], n_rows: int, origin: Origin, spill: Spill) -> KeptColumn:
+    """`spill.keep` of that text."""
+    codes, cells = _encoded(chunks, n_rows, spill)
+    return KeptColumn([spill.add(write_text(codes, cells, Text(codes, (), origin)))], numbers=False)
+
+
+def _encoded(chunks: Iterable[Any], n_rows: int, spill: Spill | None) -> tuple[CodeArray, Any]:
+    """The codes and the tidied cells. It never holds much more than the distinct ones."""
     codes, done = np.empty(n_rows, np.int32), 0
-    cells, waiting, size = pa.array([], pa.large_string()), [], 0
+    cells, waiting, size = pa.array([], pa.large_string()), list[Any](), 0
 
     def encode() -> None:
         nonlocal cells, done
@@ -44,12 +58,13 @@ def text_by_chunks(chunks: Iterable[Any], n_rows: int, origin: Origin, spill: Sp
         waiting.append(chunk.cast(pa.large_string()))
         size += waiting[-1].nbytes
     encode()
-    return Text(codes, _tidied(cells), origin)
+    return codes, _tidied(cells)
 
 
-def _tidied(cells: Any) -> tuple[str, ...]:
-    texts = cells.to_pylist()
-    padded = pc.not_equal(pc.utf8_trim(cells, PADDING), cells)
-    for at in pc.indices_nonzero(pc.or_(padded, pc.invert(pc.string_is_ascii(cells)))).to_pylist():
-        texts[at] = tidy(texts[at])
-    return tuple(texts)
+def _tidied(cells: Any) -> Any:
+    trimmed = pc.ascii_trim(cells, _ASCII_PADDING)
+    foreign = pc.invert(pc.string_is_ascii(cells))
+    if not foreign.true_count:
+        return trimmed
+    tidied = pa.array(list(map(tidy, cells.filter(foreign).to_pylist())), cells.type)
+    return pc.replace_with_mask(trimmed, foreign, tidied)

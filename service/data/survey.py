@@ -39,6 +39,8 @@ class Survey:
     """See `PartedDataset.shown`."""
     decimal: DecimalMark | None = None
     """`shown_decimal`, if any column needs it."""
+    words: set[str] = field(default_factory=set)
+    """The columns that were described from a stand-in."""
 
     @classmethod
     def of(cls, dataset: Dataset) -> "Survey":
@@ -48,6 +50,8 @@ class Survey:
         for name in checked(dataset.names):
             if kept := kept_numbers(dataset.sources, name):
                 survey.add_numbers(dataset, name, kept)
+                continue
+            if survey.add_words(dataset, name):
                 continue
             source = dataset.sources[name]
             if isinstance(source, Text) and source.number_spelling.doubtful:
@@ -61,6 +65,20 @@ class Survey:
         self.add(replace(dataset, sources={name: Numeric(kept[:1])}, column_warnings=()))
         runs = (kept[at : at + _RUN_ROWS] for at in range(0, dataset.n_rows, _RUN_ROWS))
         self.columns[-1]["missing"] = sum(int(np.count_nonzero(np.isnan(run))) for run in runs)
+
+    def add_words(self, dataset: Dataset, name: str) -> bool:
+        """Whether the column is one of `ManyWords`, and was described as such."""
+        from service.data.many_words import ManyWords  # loads pyarrow
+
+        words = ManyWords.of(dataset.sources, name)
+        if words is None or (text := words.stand_in()) is None:
+            return False
+        self.add(replace(dataset, sources={name: text}, column_warnings=()))
+        described = self.columns[-1]
+        described["missing"] = words.count(list(self.shown[name]))
+        described["n_levels"] = (described["n_levels"] or 0) + text.unlisted
+        self.words.add(name)
+        return True
 
     def add(self, alone: Dataset) -> None:
         """A dataset of one column, without `column_warnings`."""

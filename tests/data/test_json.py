@@ -168,6 +168,7 @@ def parse_in_pieces(body, limits):
         patch.setattr("service.data.json_body._SPLIT_BYTES", 0)
         patch.setattr("service.data.long_arrays.LONG_BYTES", 2)
         patch.setattr("service.data.long_arrays.PIECE_BYTES", 1)
+        patch.setattr("service.data.long_records.PIECE_BYTES", 30)
         return parse_request(body, limits)
 
 
@@ -186,6 +187,57 @@ def parse_in_pieces(body, limits):
     ],
 )
 def test_arrays_read_in_pieces(data):
+    body = f'{{"data": {data}}}'.encode()
+    assert outcome(parse_in_pieces, body) == outcome(parse_request_plainly, body)
+
+
+RECORDS = [
+    {"x": x, "a b": word, "é": flag, "n": n, "_row": "r"}
+    for x, word, flag, n in zip(
+        [1, -0.5, 1e-7, 2.5e300, 7, 8],
+        ["a", "12:30:00", 'say "a", {b}', "\\", None, " é "],
+        [True, False, None, True, True, False],
+        [1, 2, 3, 4, 2**53 + 1, "NA"],
+        strict=True,
+    )
+]
+
+
+@pytest.mark.parametrize(
+    "style", [{"separators": (",", ":")}, {}, {"indent": 1, "ensure_ascii": False}]
+)
+def test_records_written_alike_are_read_by_column(style, monkeypatch):
+    body = json.dumps({"data": RECORDS}, **style).encode()
+    expected = outcome(parse_request_plainly, body)
+    monkeypatch.setattr("service.data.shapes._of_records", None)
+    assert outcome(parse_in_pieces, body) == expected
+
+
+def test_damaged_records_are_read_or_refused_as_by_the_plain_parser():
+    random = np.random.default_rng(0)
+    whole = json.dumps({"data": RECORDS}, separators=(",", ":")).encode()
+    strays = [b"", b'"', b",", b":", b'":', b"{", b"}", b"[", b"]", b"\\", b" ", b"1", b",1", b"{}"]
+    for _ in range(500):
+        body = whole
+        for at in random.integers(8, len(whole) - 3, random.integers(1, 3)):
+            body = (
+                body[:at] + strays[random.integers(len(strays))] + body[at + random.integers(2) :]
+            )
+        assert outcome(parse_in_pieces, body) == outcome(parse_request_plainly, body), body
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        '[{"x":"a","y":1},{"x":"b,"y":2},{"x":c",3,"y":3}]',
+        '[{"x":1,"y":1},{"x":2,"y":2},{"y":3,"x":4}]',
+        '[{"x":1,"y":1},{"x":2},{"x":3,"y":3,"y":4}]',
+        '[{"x":1,"x":1},{"x":2,"x":2}]',
+        '[{"x":1},{"x":{}},{"x":NaN}]',
+        '{"x": [{"a":1},{"a":2}], "y": [1, 2]}',
+    ],
+)
+def test_records_that_only_look_alike(data):
     body = f'{{"data": {data}}}'.encode()
     assert outcome(parse_in_pieces, body) == outcome(parse_request_plainly, body)
 
