@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from service.data.cells import MARKERS, DecimalMark
-from service.data.columns import Held, all_exact
+from service.data.columns import all_exact
 from service.data.content import Content
 from service.data.spill import KeptColumn, Spill
 from service.engine.base.arrays import BoolArray, FloatArray
@@ -153,7 +153,9 @@ def without_blank_rows(columns: Sequence[Cells]) -> Sequence[Cells]:
     return [Cells(list(map(Run.filtered, column.runs, kept))) for column in columns]
 
 
-def plain_numbers(column: Cells, decimal: DecimalMark, spill: Spill | None) -> Held | None:
+def plain_numbers(
+    column: Cells, decimal: DecimalMark, spill: Spill | None
+) -> Numeric | KeptColumn | None:
     """The column, if it holds only markers and numbers that doubles keep as they are written.
 
     It is the quick case of reading a `Text`, and gives the same values.

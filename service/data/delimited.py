@@ -29,7 +29,7 @@ from service.data.layout import Layout, assemble, column_names, find_layout
 from service.data.notes import notes_notice
 from service.data.options import FileOptions
 from service.data.reading import spelling_notes
-from service.data.spill import Spill, size_check
+from service.data.spill import KeptColumn, Spill, size_check
 from service.data.splitting import Splitter
 from service.data.strings import kept_text, text_by_chunks
 from service.data.summaries import rows_to_leave_out
@@ -135,11 +135,10 @@ def _without_summaries(
     def rows(start: int, stop: int) -> list[Row]:
         return list(zip(*(_cells(column[start:stop]) for column in shown), strict=True))
 
-    def numbers(at: int, start: int, stop: int) -> FloatArray:
+    def numbers(at: int, start: int, stop: int) -> FloatArray | KeptColumn:
         column = columns[at][start:stop]
-        plain = plain_numbers(column, options.decimal_mark or ".", None)
-        if isinstance(plain, Numeric):
-            return plain.values
+        if plain := plain_numbers(column, options.decimal_mark or ".", spill):
+            return plain.values if isinstance(plain, Numeric) else plain
         text = _text(column, spill)
         values: FloatArray = np.append(numbers_of(text.cells, options), np.nan)[text.codes]
         return values

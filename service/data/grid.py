@@ -12,10 +12,14 @@ from service.data.options import FileOptions
 from service.data.spill import KeptColumn, Spill
 from service.engine.base.arrays import FloatArray
 from service.engine.base.caching import cached_property
+from service.engine.base.deadline import checked
 from service.engine.frame.table import Numeric
 
 EDGE = 40
 """So many rows at each end show what the columns hold, and whether the rest needs a look."""
+_SUMMED_ROWS = 2**16
+_NEAR_SUM, _NEAR_SUM_SHARE = 1.0, 1e-8
+"""Wider than what `coincidence` allows a sum that was not rounded: half a unit, and 1e-9 of it."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +30,7 @@ class Grid:
     width: int
     rows: Callable[[int, int], list[Row]]
     """The trimmed cells of the rows from one place up to another."""
-    numbers: Callable[[int, int, int], FloatArray]
+    numbers: Callable[[int, int, int], FloatArray | KeptColumn]
     """A column's numbers from one row up to another, with NaN for any other cell."""
     spill: Spill | None = None
     """Where whole columns of numbers are kept, if not in memory."""
@@ -72,7 +76,12 @@ class Ends:
         for at, ends in zip(self.columns, self.sample, strict=True):
             # The ends are read apart: a label there would keep a column from the quick reader.
             middle, spill = self.grid.numbers(at, self.first, self.last), self.grid.spill
-            values = np.hstack([ends[: self.first], middle, ends[self.first :]])
+            top, bottom = ends[: self.first], ends[self.first :]
+            if spill and isinstance(middle, KeptColumn):
+                pieces = [spill.add(top), *middle.pieces, spill.add(bottom)]
+                columns.append(KeptColumn(pieces, numbers=True))
+                continue
+            values = np.hstack([top, middle[:], bottom])
             columns.append(spill.keep(Numeric(values), len(values)) if spill else values)
         return columns
 
@@ -93,6 +102,22 @@ class Ends:
     def others(self, without: Sequence[int]) -> Iterator[FloatArray]:
         left_out = [*without, *self.found]
         return (np.delete(column, left_out) for column in self.runs(slice(None)))
+
+    def may_be_sum(self, at: int) -> bool:
+        """Whether a row is near the sum of the others in some column. No column is held whole."""
+        total, size = np.zeros((2, len(self.columns)))
+        with np.errstate(all="ignore"):
+            for start in checked(range(0, self.n, _SUMMED_ROWS)):
+                rows = range(start, start + _SUMMED_ROWS)
+                aside = [row - start for row in (at, *self.found) if row in rows]
+                for column, run in enumerate(self.runs(slice(start, rows.stop))):
+                    run = np.where(np.isfinite(run), run, 0)
+                    run[aside] = 0
+                    total[column] += run.sum()
+                    size[column] += np.abs(run).sum()
+            row = self.numbers(at)
+            far = np.abs(row - total) > _NEAR_SUM + _NEAR_SUM_SHARE * size
+        return bool((np.isfinite(row) & ~far).any())
 
     def beside(self, at: int, aside: Collection[int]) -> tuple[FloatArray, FloatArray]:
         """A row's numbers, and those of the other rows at the ends with 0 for a gap."""

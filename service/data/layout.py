@@ -12,6 +12,7 @@ from service.data.columns import Held, Source, Text, loaded, sources_of
 from service.data.dataset import Dataset
 from service.data.headers import check_names, count_extra_rows, is_answer_row
 from service.data.options import FileOptions
+from service.data.spill import KeptColumn
 from service.engine.base.errors import InputError, Notice, listing, quoted
 from service.engine.frame.table import Numeric
 
@@ -129,6 +130,9 @@ def assemble(names: Sequence[str], sources: Sequence[Held], n_rows: int) -> Data
         message = f"Columns that share a name were numbered from the left: {listing(renamed)}."
         notices += (Notice("duplicate_column", message),)
     named = {name: source for name, (_, source, _) in zip(distinct, columns, strict=True)}
+    kept = (x for x in named.values() if isinstance(x, KeptColumn) and x.numbers)
+    if any(not np.isnan(x[:1]).all() for x in kept):  # which saves loading a column to find out
+        return Dataset(sources_of(named), n_rows, has_numbers=True, notices=notices)
     return replace(Dataset.of(sources_of(named), n_rows), notices=notices)
 
 

@@ -166,7 +166,7 @@ class _Search(Ends):
             return
         for at in inner[-1:] * self.bottom + inner[:1] * self.top:
             blank = self.lacks_label(at)
-            if not (blank or self.stands_out(at)):
+            if not (blank or (self.stands_out(at) and self.may_be_sum(at))):
                 continue
             chance, share = self.agreement(at, [at], [np.sum], blank)
             means = self.agreement(at, [at], [np.mean])

@@ -99,6 +99,32 @@ def test_csv(spill, seed):
     assert_same(pack(content), spill, **pick(random, {}, {}, *stated))
 
 
+def late_surprise(seed):
+    """Columns of numbers, of which one block may show otherwise, and perhaps a row of sums."""
+    random = np.random.default_rng(seed)
+    values = np.c_[random.normal(size=(300, 2)).round(3), random.integers(99, size=(300, 2))]
+    rows = [[f"{x:g}" for x in row] for row in (*values, values.sum(axis=0))]
+    for _ in range(2):
+        odd = pick(random, "NA", "", " 4 ", "07", "nan", "inf", "-", "a", "1e3", str(2**53 + 1))
+        rows[random.integers(300)][random.integers(4)] = odd
+    rows.insert(random.integers(300), pick(random, [""] * 4, ["NA"] * 4, []))
+    lines = ["a,b,c,d", *map(",".join, rows[: pick(random, -1, None)])]
+    text = pick(random, "\n", "\r\n", "\r").join(lines)
+    return pick(random, text, text, text.replace(",", ";").replace(".", ",")).encode()
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_numbers_converted_by_block_are_those_of_the_plain_reader(spill, seed, monkeypatch):
+    monkeypatch.setattr("service.data.grid._SUMMED_ROWS", 70)
+    content = late_surprise(seed)
+    quick = read_content(spill.add(content), FileOptions(), DEFAULT_LIMITS, spill=spill)
+    monkeypatch.setattr("service.data.splitting.Splitter.quickly", lambda *_: None)
+    monkeypatch.setattr("service.data.delimited.plain_numbers", lambda *_: None)
+    monkeypatch.setattr("service.data.grid.Ends.may_be_sum", lambda *_: True)
+    slow = read_file(content)
+    assert (quick.rows(), quick.notices) == (slow.rows(), slow.notices)
+
+
 def test_a_byte_that_is_not_text_is_placed(spill):
     content = b"x\n" + "é\n".encode() * 2000 + b"\xff\n"
     assert "Line 2002 " in assert_same(content, spill, encoding="utf-8")[1]
