@@ -29,6 +29,7 @@ def simulated(rows, seed=1):
         "event": (eta + random.logistic(size=rows) > 0) * 1.0,
         "count": random.negative_binomial(3, 3 / (3 + mean)),
         "size": random.gamma(2 * weights, mean / (2 * weights)),
+        "copies": 1 + np.arange(rows) % 3,
         "outside": (np.abs(x) > 1) * 1.0,
     }
 
@@ -63,7 +64,7 @@ def assert_same_fit(found, expected):
         (f"event ~ {CURVES}", {"family": "binomial", "link": "probit", "smoothness": "gcv"}),
         (f"count ~ {CURVES}", {"family": "negative_binomial"}),
         (f"size ~ {CURVES}", {"family": "gamma", "link": "log", "weights": "w"}),
-        (f"y ~ {CURVES}", {"smoothness": "gcv"}),
+        (f"y ~ {CURVES}", {"smoothness": "gcv", "frequency_weights": "copies"}),
         ("count ~ te(x, z, k = 4) + offset(log(w))", {"family": "quasipoisson"}),
     ],
 )

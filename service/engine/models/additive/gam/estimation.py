@@ -14,7 +14,7 @@ from service.engine.models.additive.gam.penalised_fit import starting_point
 from service.engine.models.additive.gam.smoothness import Choice, Search
 from service.engine.models.additive.gam.terms import SmoothTerm, all_penalties
 from service.engine.models.glm.problem import GlmProblem
-from service.engine.numerics.linalg import cholesky_root, weighted_root
+from service.engine.numerics.linalg import cholesky_root, extended_product, weighted_root
 from service.engine.numerics.matrix import Matrix
 from service.engine.numerics.solution import Solution
 
@@ -31,6 +31,8 @@ class GamEstimate:
     """For each column, its entry on the diagonal of F = I − H⁻¹S, which shrinks coefficients."""
     wider_edf: FloatArray
     """The same for 2F − F², which allows for the smoothing's bias."""
+    information: FloatArray
+    """XᵀWX with the expected weights, and zeros for the columns that are aliased."""
 
     @property
     def df_residual(self) -> float:
@@ -100,7 +102,10 @@ def estimate_gam(
     shrinking = np.eye(len(root)) - root @ root.T * fit.ridge
     edf, squared = np.zeros((2, width))
     edf[order], squared[order] = shrinking.diagonal(), (shrinking * shrinking.T).sum(axis=1)
-    return GamEstimate(solution, choice, n_obs, edf, 2 * edf - squared)
+    back = np.eye(width)[order]
+    back[: len(kept), kept] = np.linalg.inv(basis)
+    information = np.nan_to_num(back.T @ fit.expected_point.sums.information @ back)
+    return GamEstimate(solution, choice, n_obs, edf, 2 * edf - squared, information)
 
 
 def conditioned(
@@ -114,5 +119,5 @@ def conditioned(
     if not matrix.is_small and cholesky_root(matrix.gram(weights), SOUND_INFLATION) is not None:
         return matrix, np.eye(matrix.n_columns), coefficients
     basis = weighted_root(matrix, weights)
-    columns = Matrix.from_dense(matrix.matmul(basis))
+    columns = Matrix.from_dense(extended_product(matrix, basis))
     return columns, basis, columns.transpose_matvec(data.weighted(matrix.matvec(coefficients)))

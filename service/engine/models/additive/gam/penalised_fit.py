@@ -60,6 +60,8 @@ class PenalisedFit:
 
     @cached_property
     def expected_point(self) -> Point:
+        if not self.point.observed:
+            return self.point
         return Deviance(self.data, self.ridge).evaluate(self.coefficients)
 
     @cached_property

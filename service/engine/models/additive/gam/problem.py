@@ -18,7 +18,7 @@ from service.engine.models.additive.gam.criteria import Criterion
 from service.engine.models.additive.gam.estimation import GamEstimate, estimate_gam
 from service.engine.models.additive.gam.model import GamModel, estimated_columns, variances
 from service.engine.models.additive.gam.report import GamDetails, SmoothSummary, curve, smooth_test
-from service.engine.models.additive.gam.smoothness import LOG_THETA_POISSON
+from service.engine.models.additive.gam.smoothness import LOG_THETA_POISSON, has_many_rows
 from service.engine.models.additive.gam.terms import (
     SmoothTerm,
     learn_smooth,
@@ -122,7 +122,7 @@ class GamProblem(Problem):
         if self.spec.prevalence is not None:
             statistics["case_control_offset"] = glm.coding.case_control_offset
         offset = self.spec.offset_columns(self.sample.table)
-        products = self._products(found, counts)
+        products = self._products(found)
         summaries = self._summaries(found, products)
         notices = self._notices(found, summaries)
         separated = bool(solution.infinite) or _smooths_separate(found)
@@ -155,15 +155,10 @@ class GamProblem(Problem):
             details_variances=variances(found.covariance_root),
         )
 
-    def _products(self, found: GamEstimate, counts: FloatArray | None) -> tuple[FloatArray, ...]:
-        solution = found.solution
-        data = replace(self.glm.observations(counts=counts), family=found.choice.fit.data.family)
-        eta = data.linear_predictor(solution.known_coefficients)
-        weights = data.weighted(np.nan_to_num(data.information_at(eta)))
-        return tuple(
-            data.matrix.select(estimated_columns(solution.coefficients, span)).gram(weights)
-            for _, span in spans(self.terms, len(self.glm.design.names))
-        )
+    def _products(self, found: GamEstimate) -> tuple[FloatArray, ...]:
+        places = spans(self.terms, len(self.glm.design.names))
+        columns = (estimated_columns(found.solution.coefficients, span) for _, span in places)
+        return tuple(found.information[np.ix_(own, own)] for own in columns)
 
     def _summaries(
         self, found: GamEstimate, products: Sequence[FloatArray]
@@ -236,7 +231,8 @@ class GamProblem(Problem):
         return replace(self, sample=glm.sample, glm=glm)
 
     def seconds(self) -> float:
-        return 0.03 + 12 * self.glm.seconds()
+        one = self.glm.seconds()
+        return 0.1 + 3 * one if has_many_rows(self.glm.matrix) else 0.03 + 12 * one
 
 
 def _stuck_at_edge(found: GamEstimate) -> bool:

@@ -22,7 +22,7 @@ from service.engine.models.likelihood.family_objective import FamilyObjective
 from service.engine.models.likelihood.held import Factor, HeldProfile
 from service.engine.numerics.distributions import critical_value
 from service.engine.numerics.least_squares import least_squares
-from service.engine.numerics.linalg import weighted_root
+from service.engine.numerics.linalg import extended_product, weighted_root
 from service.engine.numerics.matrix import Matrix
 from service.engine.numerics.newton import inverse_root
 from service.engine.numerics.solution import Control
@@ -137,7 +137,7 @@ class GamSubmodels(Submodels):
         root = weighted_root(original, weights, self.ridge[kept]) * math.sqrt(
             self.dispersion * size
         )
-        matrix = Matrix.from_dense(original.matmul(root))
+        matrix = Matrix.from_dense(extended_product(original, root))
         basis = Basis(original, kept, np.empty((width, 0)), matrix, root, np.eye(len(kept)))
         return FamilyObjective(data, basis, self.dispersion, self.ridge)
 

@@ -23,6 +23,7 @@ from service.engine.irls.theta import LONGEST_STEP
 from service.engine.models.additive.gam.criteria import Criteria, Criterion
 from service.engine.models.additive.gam.penalised_fit import PenalisedFit, starting_point
 from service.engine.models.additive.gam.working import NoWorkingModel, WorkingFit
+from service.engine.numerics.matrix import Matrix
 from service.engine.numerics.tolerances import TINY
 
 LOG_REACH = 18.0
@@ -126,7 +127,7 @@ class Search:
         if not len(start):
             fit = self._fit(start)
             return Choice(fit, start, math.nan, 0, fit.converged)
-        if self.data.matrix.n_rows >= max(MANY_ROWS, ROWS_PER_COLUMN * self.penalties.shape[1]):
+        if has_many_rows(self.data.matrix):
             first = self.latest
             try:
                 near = self._settle(self._approach(start, bounds), bounds)
@@ -195,6 +196,8 @@ class Search:
             following, fall = self._foresee(fit, position, bounds)
             if self.criteria.estimates_theta:
                 slope, bend = self._theta_derivatives(position, score)
+                if not math.isfinite(bend):
+                    break
                 step = -slope / max(bend, abs(slope) / LONGEST_STEP, TINY)
                 following[-1] = np.clip(position[-1] + step, *bounds[-1])
                 fall -= slope * (following[-1] - position[-1]) / 2
@@ -241,7 +244,7 @@ class Search:
         level = score(start)[0]
         best = _minimum(score, start[:count], bounds[:count])
         for axis in range(count if scan else 0):
-            for value in np.arange(*bounds[axis], SCAN_STEP):
+            for value in np.arange(bounds[axis, 0], bounds[axis, 1], SCAN_STEP):
                 trial = np.where(np.arange(count) == axis, value, best.x)
                 with suppress(NoWorkingModel):
                     if score(trial)[0] < best.fun - CLEARLY_BETTER:
@@ -284,6 +287,10 @@ class Search:
         if data is not self.data or not (start.observed or data.family.is_canonical(data.link)):
             start = starting_point(data, start.coefficients)  # its sums are not the ones needed
         return PenalisedFit.of(data, self._penalties(position), start, steps)
+
+
+def has_many_rows(matrix: Matrix) -> bool:
+    return matrix.n_rows >= max(MANY_ROWS, ROWS_PER_COLUMN * matrix.n_columns)
 
 
 def _minimum(
