@@ -10,6 +10,8 @@ from service.plots.source import Source, refuse
 from service.plots.text import columns_wide, in_prose, number, shortened
 from service.plots.theme import LETTER_PIXELS
 
+_WITH_SIZES_FROM = 420
+"""A narrower chart needs the room for its conditions."""
 _INDENT_PIXELS = 22
 _MARGIN_PIXELS = 50
 
@@ -49,9 +51,10 @@ def _draw(source: Source, options: ChartOptions) -> Figure:
     # The horizontal axis is in pixels, so that the room for each text is known.
     right = options.width - _MARGIN_PIXELS
     fits = [_prediction(nodes[at]) for at in shown]
-    sizes = [f"n = {nodes[at].n_obs:,}" for at in shown]
+    wide = options.width >= _WITH_SIZES_FROM
+    sizes = [f"n = {nodes[at].n_obs:,}" * wide for at in shown]
     sizes_end = right - LETTER_PIXELS * max(map(columns_wide, fits)) - 16
-    room = sizes_end - LETTER_PIXELS * len(sizes[0]) - 16
+    room = sizes_end - LETTER_PIXELS * len(sizes[0]) - 16 * wide
     indent = min(_INDENT_PIXELS, room / 2 / max(shown).bit_length())
     x = {at: 6 + indent * (at.bit_length() - 1) for at in shown}
     y = {at: str(at) for at in shown}
@@ -84,7 +87,7 @@ def _draw(source: Source, options: ChartOptions) -> Figure:
             panel.add({"type": "text", "align": "right"}, words, **cells)
     value = "mean" if nodes[1].predicted_class is None else "likeliest class, with its share"
     notes = [
-        f"Orange nodes are leaves. On the right: each node's size and its {value}.",
+        f"Orange nodes are leaves. On the right: each node's {'size and its ' * wide}{value}.",
         f"The {len(shown)} largest of {len(nodes):,} nodes." if len(shown) < len(nodes) else "",
     ]
     return Figure(f"Tree for {in_prose(source.response_label)}", [panel], notes)

@@ -4,7 +4,7 @@
 import { Problem } from "./api.js";
 import { element, fill, setOptions } from "./dom.js";
 import { choiceName, fieldName } from "./names.js";
-import { choicesOf, shapes } from "./schema.js";
+import { choicesOf, defaultOf, shapes } from "./schema.js";
 
 const NUMERIC = ["number", "integer"];
 
@@ -29,7 +29,7 @@ function text(value, parse, attributes) {
 /** What is no number goes as typed, for the service to take or to refuse by name. */
 const numberOrWord = (typed) => (typed.trim() && Number.isFinite(+typed) ? +typed : typed);
 
-function numbers(value, { default: usual }, several) {
+function numbers(value, usual, several) {
   const parse = (typed) => (several && typed.includes(",") ? typed.split(",").map(numberOrWord) : numberOrWord(typed));
   return text(value === usual ? "" : value?.toString(), parse, { placeholder: usual ?? "Default" });
 }
@@ -86,7 +86,7 @@ function nested(path, shape, value, columns) {
 }
 
 function bare(path, schema, value, columns, required) {
-  const [name, kinds, usual] = [path.split(".").at(-1), shapes(schema), schema.default ?? undefined];
+  const [name, kinds, usual] = [path.split(".").at(-1), shapes(schema), defaultOf(schema)];
   const has = (...types) => kinds.find(({ type }) => types.includes(type));
   const items = has("array") && shapes(has("array").items ?? {})[0].type;
   if (kinds.every((kind) => choicesOf(kind).length)) {
@@ -94,7 +94,7 @@ function bare(path, schema, value, columns, required) {
     return choice(usual === undefined ? [[undefined, "Default"], ...pairs] : pairs, value, usual);
   }
   if (has("boolean")) return choice([[false, "No"], [true, "Yes"]], value, usual);
-  if (has(...NUMERIC)) return numbers(value, schema, NUMERIC.includes(items));
+  if (has(...NUMERIC)) return numbers(value, usual, NUMERIC.includes(items));
   if (items === "string") return columnList(columns, value);
   if (has("object")?.properties) return nested(path, has("object"), value, columns);
   if (!has("string")) return json(path, value);
@@ -121,7 +121,9 @@ export function controlsFor(prefix, fields, values, columns, required = []) {
   const one = ([name, schema]) => {
     const path = prefix ? `${prefix}.${name}` : name;
     const control = bare(path, schema, values[name] ?? undefined, columns, required.includes(name));
-    return [name, dressed(path, fieldName(name), schema.description, control)];
+    // The control itself shows the default.
+    const help = schema.description?.replace(/\s*Default: `.*`\.$/, "");
+    return [name, dressed(path, fieldName(name), help, control)];
   };
   return new Map(Object.entries(fields).map(one));
 }

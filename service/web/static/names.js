@@ -1,7 +1,7 @@
 // Words for model types and their fields. One that is not here is called by its own name.
 
 import { heading, number } from "./format.js";
-import { choicesOf, MODEL_TYPES, shapes } from "./schema.js";
+import { choicesOf, defaultOf, MODEL_TYPES, shapes } from "./schema.js";
 
 const TYPES = new Map(
   Object.entries({
@@ -76,7 +76,7 @@ export function settings({ model, ...request }) {
     !["type", "formula", "dataset_id", "types"].includes(name) &&
     value != null &&
     written(value) !== "" &&
-    (ALWAYS_NAMED.includes(name) || value !== fields[name]?.default);
+    (ALWAYS_NAMED.includes(name) || value !== defaultOf(fields[name]));
   const inWords = ([name, value]) => {
     if (name === "family") return ["Family", familyName(value)];
     const chosen = name === "covariance" || shapes(fields[name] ?? {}).flatMap(choicesOf).includes(value);

@@ -7,7 +7,7 @@ import { DEPENDENCE } from "./fit.js";
 import { typeOf } from "./guess.js";
 import { typeName } from "./names.js";
 import { formulaName } from "./quoting.js";
-import { FIT_FIELDS, MODEL_TYPES } from "./schema.js";
+import { defaultOf, FIT_FIELDS, MODEL_TYPES } from "./schema.js";
 
 const ELSEWHERE = ["type", "formula", "levels"];
 const MAIN = ["family", "link"];
@@ -48,7 +48,7 @@ export function showOptions(given, { model, ...request }) {
   if (!type.length) listTypes();
   type.value = model.type ?? "glm";
   const { properties, required, description } = spec();
-  usualFamily = properties.family?.default;
+  usualFamily = defaultOf(properties.family);
   const numeric = names((column) => typeOf(dataset, column) === "number");
   const exposed = numeric.find((name) => model.offset === logOf(name));
   const own = Object.fromEntries(Object.entries(properties).filter(([name]) => !ELSEWHERE.includes(name)));

@@ -16,6 +16,9 @@ export function shapes(schema) {
   return several ? several.flatMap(shapes) : schema.type === "null" ? [] : [schema];
 }
 
+/** The document has `x-default` for `default`, which would make a generated client require the field. */
+export const defaultOf = (schema) => schema?.["x-default"] ?? undefined;
+
 export const choicesOf = (shape) => shape.enum ?? ("const" in shape ? [shape.const] : []);
 
 /** Reads the document, once. It is public, so no key is asked for. */
