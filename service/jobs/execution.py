@@ -18,11 +18,12 @@ from service.engine.base.limits import Limits
 from service.jobs.allowance import AffordablePool, Allowance
 from service.jobs.checkpoints import Checkpoints
 from service.jobs.child import Assignment, Need, Report
+from service.jobs.cluster import Cluster
 from service.jobs.inputs import HeldInputs
 from service.jobs.kinds import job_analyses
 from service.jobs.leases import Lease, LeaseLost, Leases
 from service.jobs.outcomes import NewRows, succeed, succeed_with_model, succeed_with_rows
-from service.jobs.pools import Cluster
+from service.jobs.passes import JobPasses
 from service.jobs.records import JobError
 from service.jobs.runner import JobRunner
 from service.jobs.settings import JobSettings
@@ -71,8 +72,10 @@ class Executor:
         allowance = Allowance(self._ask, self._limits.memory_bytes)
         self._local.begin(allowance.workers)
         before = claimant.set(allowance)
+        address = self._settings.dask_scheduler
+        cluster = Cluster(address) if address else None
         try:
-            return self._compute(assignment, lease)
+            return self._compute(assignment, lease, cluster)
         except (LeaseLost, Gone):
             return Report("revoked")
         except Exception as failure:
@@ -84,18 +87,21 @@ class Executor:
             return Report(error["code"], _whereabouts(failure) if ours else None)
         finally:
             claimant.reset(before)
+            if cluster is not None:
+                cluster.close()
 
-    def _compute(self, assignment: Assignment, lease: Lease) -> Report:
+    def _compute(self, assignment: Assignment, lease: Lease, cluster: Cluster | None) -> Report:
         analysis = self._analyses.get(assignment.analysis)
         if analysis is None:
             detail = f"The worker's release has no analysis {quoted(assignment.analysis)}."
             raise InputError("unsupported", detail)
         held = patiently(partial(self._held, lease))
-        limits, address = self._limits, self._settings.dask_scheduler
+        limits = self._limits
         checkpoints = Checkpoints(partial(self._leases.save, lease), held, self._read)
-        runner = JobRunner(checkpoints, [*([Cluster(address)] if address else []), self._local])
+        runner = JobRunner(checkpoints, [*([cluster] if cluster else []), self._local])
+        passes = JobPasses(checkpoints, cluster)
         inputs = HeldInputs(held, self._read, DataReader(self._store, attempt=patiently))
-        environment = Environment(limits, inputs, runner, assignment.seed)
+        environment = Environment(limits, inputs, runner, assignment.seed, passes)
         body = parse_request(self._read(held["request"]), limits)
         with NewRows(self._store) as rows:
             call = Call(analysis, body, replace(environment, keep_rows=rows))
@@ -108,7 +114,7 @@ class Executor:
                 patiently(partial(succeed_with_rows, *ending, rows, result))
             else:
                 patiently(partial(succeed, *ending, _stored_result(result, analysis.rows)))
-        return Report("succeeded", lost_pools=tuple(runner.lost_pools))
+        return Report("succeeded", lost_pools=(*runner.lost_pools, *passes.lost_pools))
 
     def _held(self, lease: Lease) -> dict[str, Shared]:
         with self._store.database.read() as connection:

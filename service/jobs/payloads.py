@@ -1,13 +1,14 @@
 """A runner's work and payload, packed so that each worker gets them once.
 
-This is the one use of pickle. It passes between the service's own processes, and is never stored.
+Pickles pass only between the service's own processes, and are never stored.
 """
 
 import io
 import pickle
 import secrets
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -46,15 +47,21 @@ def _reduce_view(array: NDArray[Any]) -> Any:
     return _view, (base, array.shape, array.dtype, offset, array.strides)
 
 
-def pack(work: Callable[[Any, int], Chunk], payload: object) -> tuple[Label, NDArray[np.uint8]]:
-    """One array holds everything: joblib maps it into local workers, and Dask broadcasts it."""
+def pack(
+    work: Callable[..., Any],
+    payload: object,
+    reduce: Callable[[object], Any] = lambda _: NotImplemented,
+) -> tuple[Label, NDArray[np.uint8]]:
+    """One array holds everything: joblib maps it into local workers, and Dask broadcasts it.
+    `reduce` may pickle some objects in its own way."""
     import cloudpickle  # type: ignore[import-untyped]
 
     class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         def reducer_override(self, value: object) -> Any:
             if type(value) is np.ndarray:
                 return _reduce_view(value)
-            return super().reducer_override(value)
+            own = reduce(value)
+            return super().reducer_override(value) if own is NotImplemented else own
 
     token, head = secrets.token_hex(16), io.BytesIO()
     buffers: list[pickle.PickleBuffer] = []
@@ -99,16 +106,32 @@ def forget(token: str) -> None:
         _Unpacked.by_token.pop(token, None)
 
 
+@contextmanager
+def _in_one_thread() -> Iterator[None]:
+    from joblib import parallel_config
+
+    set_thread_count(1)
+    with single_threaded_blas(), np.errstate(all="ignore"), parallel_config("sequential"):
+        yield
+
+
 def compute(
     label: Label, packed: NDArray[np.uint8], index: int, keep: int
 ) -> tuple[int, Chunk | None]:
     """One chunk, in a worker; None if the work raised an error."""
-    from joblib import parallel_config
-
     work, payload = _unpack(label, packed, keep)
-    set_thread_count(1)
-    with single_threaded_blas(), np.errstate(all="ignore"), parallel_config("sequential"):
+    with _in_one_thread():
         try:
             return index, {name: np.array(array) for name, array in work(payload, index).items()}
         except Exception:
             return index, None
+
+
+def of_part(label: Label, packed: NDArray[np.uint8], index: int, keep: int) -> bytes | None:
+    """The same for one part of a pass. Dask's own serialisers would take its result apart."""
+    work, parts = _unpack(label, packed, keep)
+    with _in_one_thread():
+        try:
+            return pickle.dumps(work(parts[index]), protocol=5)
+        except Exception:
+            return None

@@ -1,11 +1,10 @@
-"""Where chunks run when they are spread: joblib's processes here, or a Dask cluster."""
+"""Where chunks run when they are spread, and the pool of joblib's processes on this machine."""
 
-import asyncio
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from itertools import islice, takewhile
+from concurrent.futures import BrokenExecutor
+from itertools import takewhile
 from typing import Any, Protocol
 
 from service.engine.base.chunks import Chunk
@@ -16,13 +15,9 @@ Work = Callable[[Any, int], Chunk]
 Stream = Iterator[tuple[int, Chunk | None]]
 
 # What it takes to start, roughly: importing the numerical libraries, or Dask's client.
-_COLD_SECONDS = 1.0
+COLD_SECONDS = 1.0
 _WARM_SECONDS = 0.1
 _IDLE_SECONDS = 30
-_SILENT_SECONDS = 60
-_NO_WORKER_SECONDS = 10
-# Enough to hide the trip through Dask's scheduler, and few enough that jobs take turns.
-_TASKS_PER_THREAD = 4
 
 
 class PoolFailed(Exception):
@@ -52,7 +47,7 @@ class LocalPool:
 
     def pays(self, count: int, pace: float) -> bool:
         saving = count * pace * (1 - 1 / min(self._cores(), count))
-        return saving > (_WARM_SECONDS if time.monotonic() < self._warm_until else _COLD_SECONDS)
+        return saving > (_WARM_SECONDS if time.monotonic() < self._warm_until else COLD_SECONDS)
 
     def stream(self, work: Work, payload: object, indices: Sequence[int], pace: float) -> Stream:
         from joblib import Parallel, parallel_config
@@ -75,40 +70,3 @@ class LocalPool:
                 raise WorkerDied from None
             raise PoolFailed from error
         self._warm_until = time.monotonic() + _IDLE_SECONDS
-
-
-class Cluster:
-    """Dask's own executor: joblib's backend for it would leave a cluster of one thread unused."""
-
-    def __init__(self, address: str) -> None:
-        self._address = address
-
-    def pays(self, count: int, pace: float) -> bool:
-        return count * pace > _COLD_SECONDS
-
-    def stream(self, work: Work, payload: object, indices: Sequence[int], pace: float) -> Stream:
-        try:
-            from distributed import Client
-
-            label, packed = payloads.pack(work, payload)
-            with Client(self._address, set_as_default=False) as client:
-                client.wait_for_workers(1, timeout=_NO_WORKER_SECONDS)
-                (shared,) = client.scatter([packed], broadcast=True)
-                submit = client.get_executor(pure=False).submit
-                tasks = (submit(payloads.compute, label, shared, i, keep=4) for i in indices)
-                ahead = _TASKS_PER_THREAD * max(1, sum(client.nthreads().values()))
-                yield from _as_finished(tasks, ahead, _SILENT_SECONDS + 20 * pace)
-                client.run(payloads.forget, label.token, on_error="ignore")
-        except (Exception, asyncio.CancelledError) as error:
-            raise PoolFailed from error
-
-
-def _as_finished(tasks: Iterator[Future[Any]], ahead: int, patience: float) -> Stream:
-    """The results of tasks that start as they are drawn, of which `ahead` are under way."""
-    running = set(islice(tasks, ahead))
-    while running:
-        done, running = wait(running, patience, FIRST_COMPLETED)
-        if not done:
-            raise TimeoutError
-        running.update(islice(tasks, len(done)))
-        yield from (task.result() for task in done)

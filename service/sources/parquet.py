@@ -29,6 +29,8 @@ _TAIL_BYTES = 2**16
 """Holds most footers, so that one read is enough."""
 _MAX_FOOTER_BYTES = 2**26
 _BUFFER_BYTES = 2**22
+_LOCAL_BYTES = 2**18
+"""Small reads reuse their memory. A whole column's would be new pages, which doubles the time."""
 _BATCH_ROWS = 2**20
 _STUMBLES = (
     OSError,
@@ -173,7 +175,10 @@ class ParquetPart:
             return {x.name: self._stretch(file, footer, x, self.start) for x in checked(fields)}
         if not fields:
             return {}
-        reader = _reader(file.remote or View(file), footer, fields, pre_buffer=bool(file.remote))
+        if file.remote:
+            reader = _reader(file.remote, footer, fields, pre_buffer=True)
+        else:
+            reader = _reader(View(file), footer, fields, pre_buffer=False, buffer_size=_LOCAL_BYTES)
         leaves = [leaf for field in fields for leaf in footer.leaves[field.name]]
         table = reader.read_row_groups(list(self.groups), leaves, use_threads=False)
         return dict(zip(table.column_names, table.columns, strict=True))

@@ -51,7 +51,7 @@ class Backend:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process gets the address, and opens the store once."""
-        return _in_this_process, (self.data_dir, self.database_url)
+        return in_this_process, (self.data_dir, self.database_url)
 
     def quota(self, owner: str) -> Quota:
         return self._quotas.get(owner, Quota())
@@ -100,5 +100,5 @@ class Backend:
 
 
 @cache
-def _in_this_process(data_dir: Path, database_url: str | None) -> Backend:
+def in_this_process(data_dir: Path, database_url: str | None) -> Backend:
     return Backend(data_dir, database_url, WORKER_CACHE_BYTES)

@@ -57,11 +57,10 @@ def read_parts(
     run: PartMap | None = None,
 ) -> tuple[Parts, Sequence[Notice]]:
     """`Dataset.table` by part. By default this process's threads read as many as fit the memory."""
-    if run is None:
-        each = _fit_bytes(max(part.n_rows for part in dataset.parts), needs)
-        at_once = min(max(limits.memory_bytes // each, 1), thread_count())
-        limits.require_memory(min(at_once * each, limits.memory_bytes), "Reading the parts")
-        run = InThreads(at_once)
+    each = _fit_bytes(max(part.n_rows for part in dataset.parts), needs)
+    at_once = min(max(limits.memory_bytes // each, 1), thread_count())
+    limits.require_memory(min(at_once * each, limits.memory_bytes), "Reading the parts")
+    run = run or InThreads(at_once)
     tables, notices = dataset.tables(needs, types, orders, run)
     parts = [_Headed(table, dataset.names) for table in tables if table.n_rows]
     return Parts(parts, dataset.n_rows, run, parts[0]().take(np.empty(0, np.int64))), notices

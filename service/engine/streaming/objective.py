@@ -1,5 +1,6 @@
 """The deviance of rows in parts, for the one IRLS loop. Each evaluation is one pass."""
 
+import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,12 +9,15 @@ from typing import Any, TypeVar
 import numpy as np
 
 from service.engine.base.arrays import FloatArray
+from service.engine.base.chunks import Chunk
 from service.engine.irls.objective import LONGEST_MOVE, STEP_INFLATION_LIMIT, Point, Step
 from service.engine.irls.observations import Observations, added_sweeps, sweep
 from service.engine.irls.separation import Suspicion
+from service.engine.numerics.kernel import Sweep
 from service.engine.numerics.linalg import cholesky_root, inflation_limit, qr_root, triangle
 from service.engine.numerics.matrix import Matrix
 from service.engine.numerics.tolerances import TINY
+from service.engine.streaming.parts import Keeper
 from service.engine.streaming.rows import GlmParts, View
 from service.engine.streaming.separation import Vanished, stacked_triangles, vanished_rows
 
@@ -48,8 +52,24 @@ class StreamedDeviance:
     def evaluate(
         self, coefficients: FloatArray, observed: bool = False, near: Point | None = None
     ) -> Point:
+        return Point(coefficients, self._swept(coefficients, observed), observed)
+
+    def _swept(self, coefficients: FloatArray, observed: bool) -> Sweep:
+        """A fit that resumes takes the same steps as before, and finds their sums saved."""
         work = partial(sweep, coefficients=coefficients, observed=observed)
-        return Point(coefficients, self.total(work, added_sweeps), observed)
+        parts, view = self.rows.parts, self.view
+        if not isinstance(parts.map, Keeper):
+            return self.total(work, added_sweeps)
+        # The digest's sums tell this model and these rows from the job's others.
+        own = sweep(self.digest, view.untransformed(coefficients), information=False)
+        marks = [observed, self.weight, self.response_size, own.deviance, *own.gradient]
+        key = hashlib.sha256(np.append(coefficients, marks).tobytes()).hexdigest()
+
+        def make() -> Chunk:
+            return {x: np.array(own) for x, own in self.total(work, added_sweeps)._asdict().items()}
+
+        sums = parts.map.kept(key, len(parts.parts), make)
+        return Sweep(**{x: own if own.ndim else own.item() for x, own in sums.items()})
 
     def step(self, point: Point) -> Step:
         root = point.root

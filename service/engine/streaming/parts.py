@@ -3,10 +3,11 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
+from service.engine.base.chunks import Chunk
 from service.engine.base.threads import map_threads, thread_count
 from service.engine.frame.table import Table
 
@@ -28,6 +29,14 @@ class PartMap(Protocol):
     """
 
     def __call__(self, work: Callable[[P], R], parts: Sequence[P]) -> Iterator[R]: ...
+
+
+@runtime_checkable
+class Keeper(Protocol):
+    """A `PartMap` that saves the sums of passes, so that work which is interrupted can resume."""
+
+    def kept(self, key: str, n_parts: int, make: Callable[[], Chunk]) -> Chunk:
+        """What the pass `make` gives, or gave an earlier try at the same point with this key."""
 
 
 @dataclass(frozen=True)
