@@ -73,11 +73,8 @@ class Cluster:
             client = self._client = self._client or Client(self._address, set_as_default=False)
             client.wait_for_workers(1, timeout=_NO_WORKER_SECONDS)
             (shared,) = client.scatter([packed], broadcast=True)
-            yield (
-                client,
-                (label, shared),
-                _TASKS_PER_THREAD * max(1, sum(client.nthreads().values())),
-            )
+            threads = max(1, sum(client.nthreads().values()))
+            yield client, (label, shared), _TASKS_PER_THREAD * threads
             client.run(payloads.forget, label.token, on_error="ignore")
         except _FAILURES as error:
             self.close()

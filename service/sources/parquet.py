@@ -29,7 +29,7 @@ _TAIL_BYTES = 2**16
 """Holds most footers, so that one read is enough."""
 _MAX_FOOTER_BYTES = 2**26
 _BUFFER_BYTES = 2**22
-_LOCAL_BYTES = 2**18
+_LOCAL_BYTES = 2**20
 """Small reads reuse their memory. A whole column's would be new pages, which doubles the time."""
 _BATCH_ROWS = 2**20
 _STUMBLES = (

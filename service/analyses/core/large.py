@@ -44,6 +44,10 @@ class _Headed:
     part: PartTable
     header: tuple[str, ...]
 
+    @property
+    def n_rows(self) -> int:
+        return self.part.n_rows
+
     def __call__(self) -> Table:
         return replace(self.part(), header=self.header)
 

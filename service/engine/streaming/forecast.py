@@ -1,7 +1,7 @@
 """Saving passes: the digest tells how the sums over all rows change between two nearby points.
 
 This is a control variate. The sums at the first point are exact, and only their change is sampled,
-so the error is the length of the move times the digest's `mismatch`. The link is canonical, which
+so the error is the length of the move times the digest's mismatch. The link is canonical, which
 makes the information the score's exact slope.
 """
 
@@ -16,12 +16,11 @@ from service.engine.irls.objective import Point, Step
 from service.engine.irls.observations import Observations, sweep
 from service.engine.numerics.kernel import Sweep
 
-NEGLIGIBLE_MOVE = 3e-10
-"""Of the average row's linear predictor, in that row's standard deviations. It changes no sum."""
-WEIGHT_ERROR = 2e-9
-"""The relative error in any working weight that leaves every standard error right to 10⁻⁹."""
+FORECAST_ERROR = 1e-9
+"""The relative error that a sum may have. Standard errors have half of it."""
 NEAR_MOVE = 0.03
-"""Within this, a step's error is mostly of the second order."""
+"""Of the average row's linear predictor, in that row's standard deviations. Within this, a step's
+error is mostly of the second order."""
 SHORT_MOVE = 1e-6
 """Newton's step is exact enough for a shorter one."""
 LEAST_MISMATCH, MOST_MISMATCH = 1e-3, 0.1
@@ -60,15 +59,17 @@ class Forecast:
         """At these coefficients, if they are so near to the point that no pass is needed."""
         digest, change, known = self.digest, coefficients - point.coefficients, point.sums
         move = self.move(point, change)
-        if point.root is None or not LEAST_MISMATCH * move <= NEGLIGIBLE_MOVE:
+        if point.root is None or not LEAST_MISMATCH * move <= FORECAST_ERROR:
             return None
         before, after = sweep(digest, point.coefficients), sweep(digest, coefficients)
         pearson = np.abs(np.divide(self._scale * before.pearson, known.pearson) - 1)
         mismatch = np.max([self._mismatch(point, before), pearson, LEAST_MISMATCH])
-        if not (mismatch < MOST_MISMATCH and mismatch * move <= NEGLIGIBLE_MOVE):
+        if not (mismatch < MOST_MISMATCH and mismatch * move <= FORECAST_ERROR):
             return None
-        ratios = digest.working_weights(coefficients) / digest.working_weights(point.coefficients)
-        if not mismatch * np.abs(ratios - 1).max() <= WEIGHT_ERROR:
+        # The rows of a rare level may move far more than the average one.
+        moved = digest.working_weights(coefficients) - digest.working_weights(point.coefficients)
+        shares = self._shares(point, digest.matrix.gram(np.abs(moved)))
+        if not mismatch * shares.max(initial=0) <= FORECAST_ERROR:
             return None
         gradient = known.gradient - known.information @ change
         return known._replace(
@@ -80,8 +81,10 @@ class Forecast:
 
     def _mismatch(self, point: Point, own: Sweep) -> float:
         """The digest's relative error in the information, in the direction where it is largest."""
+        return float(np.abs(self._shares(point, own.information) - 1).max(initial=0))
+
+    def _shares(self, point: Point, products: FloatArray) -> FloatArray:
+        """The digest's cross-products, scaled up, over the information: in each principal way."""
         assert point.root is not None
-        whitened = self._scale * point.root.T @ own.information @ point.root
-        if not np.isfinite(whitened).all():
-            return math.inf
-        return float(np.abs(np.linalg.eigvalsh(whitened) - 1).max(initial=0))
+        whitened = self._scale * point.root.T @ products @ point.root
+        return np.linalg.eigvalsh(whitened) if np.isfinite(whitened).all() else np.array([np.inf])

@@ -1,4 +1,4 @@
-"""The deviance of rows in parts, for the one IRLS loop. Each evaluation is one pass."""
+"""The deviance of rows in parts, for the one IRLS loop. An evaluation is at most one pass."""
 
 import hashlib
 from collections.abc import Callable
@@ -17,6 +17,7 @@ from service.engine.numerics.kernel import Sweep
 from service.engine.numerics.linalg import cholesky_root, inflation_limit, qr_root, triangle
 from service.engine.numerics.matrix import Matrix
 from service.engine.numerics.tolerances import TINY
+from service.engine.streaming.forecast import Forecast
 from service.engine.streaming.parts import Keeper
 from service.engine.streaming.rows import GlmParts, View
 from service.engine.streaming.separation import Vanished, stacked_triangles, vanished_rows
@@ -38,6 +39,11 @@ class StreamedDeviance:
     def is_canonical(self) -> bool:
         return self.view.family.is_canonical(self.digest.link)
 
+    @property
+    def forecast(self) -> Forecast | None:
+        usable = self.is_canonical and self.view.transform is None and not self.digest.is_linear
+        return Forecast(self.digest, self.n_rows, self.weight) if usable else None
+
     def viewed(self, view: View) -> "StreamedDeviance":
         """`view` has no column that this one lacks."""
         kept = np.searchsorted(self.view.columns, view.columns)
@@ -52,7 +58,10 @@ class StreamedDeviance:
     def evaluate(
         self, coefficients: FloatArray, observed: bool = False, near: Point | None = None
     ) -> Point:
-        return Point(coefficients, self._swept(coefficients, observed), observed)
+        sums = None
+        if near is not None and self.forecast is not None:
+            sums = self.forecast.sums(near, coefficients)
+        return Point(coefficients, sums or self._swept(coefficients, observed), observed)
 
     def _swept(self, coefficients: FloatArray, observed: bool) -> Sweep:
         """A fit that resumes takes the same steps as before, and finds their sums saved."""
@@ -80,7 +89,8 @@ class StreamedDeviance:
         if root is None:
             root = self.exact_root(point.coefficients)
         whitened = point.sums.gradient @ root
-        return Step(point._replace(root=root), root @ whitened, float(whitened @ whitened))
+        step = Step(point._replace(root=root), root @ whitened, float(whitened @ whitened))
+        return step if self.forecast is None else self.forecast.bent(step)
 
     def triangle(self, coefficients: FloatArray | None) -> FloatArray:
         """R of √W X, for the working weights at these coefficients, or else the rows' own."""

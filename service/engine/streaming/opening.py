@@ -13,9 +13,12 @@ from service.engine.base.arrays import FloatArray
 from service.engine.base.errors import InputError
 from service.engine.families.families import Family
 from service.engine.frame.sample import Sample
+from service.engine.irls.iteration import rough_dispersion
+from service.engine.irls.objective import STEP_INFLATION_LIMIT, Point
 from service.engine.irls.observations import added_sweeps, sweep
 from service.engine.models.glm.problem import GlmProblem
 from service.engine.numerics.kernel import Sweep
+from service.engine.numerics.linalg import cholesky_root
 from service.engine.numerics.solution import Solution
 from service.engine.streaming.parts import Parts
 from service.engine.streaming.rows import Builder, PartProblem, View
@@ -26,6 +29,8 @@ from service.engine.streaming.totals import Totals
 
 MOST_READ = 0.4
 """The share of the parts that a guess may read, if it is to be worth the pass that it saves."""
+MOST_EXCESS = 25
+"""A guess may be five times as far from the estimate as a fit to a random sample usually is."""
 
 
 def has_saturated(problem: GlmProblem, family: Family) -> bool:
@@ -73,7 +78,8 @@ class Guess:
         chosen = [parts.parts[(2 * at + 1) * total // (2 * count)] for at in range(count)]
         some = replace(parts, parts=chosen, n_rows=sum(part.n_rows for part in chosen))
         try:
-            digest = selector.spec.prepare(survey(selector, some, sample_rows).digest, selector.limits)
+            table = survey(selector, some, sample_rows).digest
+            digest = selector.spec.prepare(table, selector.limits)
             assert isinstance(digest, GlmProblem)
             start = pilot(whole_view(digest).of(digest), digest.control)
         except InputError:  # If all rows are refused too, the survey says why.
@@ -95,3 +101,13 @@ class Guess:
         found = self.opening(digest.sample)
         right = sweep(whole_view(digest).of(digest), self.start)
         return found is not None and all(map(np.array_equal, found.sums, right))
+
+
+def is_near(point: Point, n_rows: int, sample_rows: int) -> bool:
+    """Whether the point is about as good a start as the digest would give. A fit to a random
+    sample leaves a decrement of p × the dispersion × `n_rows` / `sample_rows`."""
+    root = cholesky_root(point.sums.information, STEP_INFLATION_LIMIT) if point.is_valid else None
+    if root is None:
+        return False
+    usual = len(root) * rough_dispersion(point, n_rows) * n_rows / sample_rows
+    return bool(np.square(point.sums.gradient @ root).sum() <= MOST_EXCESS * usual)

@@ -14,12 +14,18 @@ from service.engine.frame.table import Table
 P = TypeVar("P")
 R = TypeVar("R")
 
-Part = Callable[[], Table]
-"""Reads some consecutive rows, numbered as in the whole. It can be pickled, and holds no data.
-A column has the same type and the same levels in every part."""
-
 _PARTS_PER_THREAD = 4
 """In a batch, at whose end the threads wait for each other."""
+
+
+class Part(Protocol):
+    """Reads some consecutive rows, numbered as in the whole. It can be pickled, and holds no data.
+    A column has the same type and the same levels in every part."""
+
+    @property
+    def n_rows(self) -> int: ...
+
+    def __call__(self) -> Table: ...
 
 
 class PartMap(Protocol):

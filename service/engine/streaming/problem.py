@@ -15,17 +15,23 @@ from service.engine.base.threads import single_threaded_blas
 from service.engine.families.families import Family
 from service.engine.frame.sample import Sample
 from service.engine.irls.objective import Point
-from service.engine.irls.observations import added_sweeps, sweep
 from service.engine.models.glm.case_control import case_control_offset
 from service.engine.models.glm.estimators import Estimate
 from service.engine.models.glm.model import GlmModel
 from service.engine.models.glm.problem import GlmProblem
 from service.engine.models.glm.spec import GlmSpec
-from service.engine.numerics.kernel import Sweep
 from service.engine.numerics.solution import Control, Solution
 from service.engine.protocol.model import C, Model, ModelSpec, Problem, R
 from service.engine.protocol.terms import TermPart
 from service.engine.streaming.objective import StreamedDeviance
+from service.engine.streaming.opening import (
+    Guess,
+    Opening,
+    has_saturated,
+    is_near,
+    part_totals,
+    whole_view,
+)
 from service.engine.streaming.parts import Parts
 from service.engine.streaming.refusal import too_large
 from service.engine.streaming.review import review
@@ -89,11 +95,15 @@ class StreamedGlm(Problem):
         return teach(self.spec, self.parts, self.limits)
 
     @cached_property
-    def survey(self) -> Survey:
+    def _sample_rows(self) -> int:
         row_bytes = _COPIES_OF_SAMPLE * (8 * len(self.parts.empty.columns) + 64)
         size = min(SAMPLE_ROWS, self.limits.memory_bytes // row_bytes, self.parts.n_rows)
         self.limits.require_memory(size * row_bytes, "A sample of the rows")
-        return survey(self._taught[0], self.parts, size)
+        return size
+
+    @cached_property
+    def survey(self) -> Survey:
+        return survey(self._taught[0], self.parts, self._sample_rows)
 
     @cached_property
     def stand_in(self) -> GlmProblem:
@@ -102,7 +112,7 @@ class StreamedGlm(Problem):
         assert isinstance(digest, GlmProblem)
         if self.spec.prevalence is None:
             return digest
-        totals = self._parts_like(digest).total(partial(_totals, digest.spec.distribution()))
+        totals = self._parts_like(digest).total(partial(part_totals, digest.spec.distribution()))
         shares = np.array([totals.mean])
         shift = case_control_offset(self.spec.prevalence, shares, None, digest.design.intercept)
         coding = replace(digest.coding, case_control_offset=shift)
@@ -131,11 +141,10 @@ class StreamedGlm(Problem):
         """A first fit, which has been reviewed."""
         if counts is not None:
             raise too_large("Fitting with other weights")
-        digest, family = self.stand_in, self.spec.distribution()
         with np.errstate(all="ignore"), single_threaded_blas():
-            objective, point, totals = self.opening(
-                View(family, np.arange(len(digest.design.names)))
-            )
+            opened = self._opening_in_survey()
+            digest, family = self.stand_in, self.spec.distribution()
+            objective, point, totals = opened or self.opening(whole_view(digest))
             if self.spec.estimates_theta:
                 found = Estimate(*solve_with_theta(objective, point, digest.control))
                 family = self.spec.distribution(found.theta)
@@ -143,7 +152,7 @@ class StreamedGlm(Problem):
                 found = Estimate(solve_streamed(objective, point, digest.control))
             solution, n_obs = found.solution, self.survey.n_obs
             likelihood = totals.saturated - solution.deviance / 2
-            if family != totals.family or not _has_saturated(digest, family):
+            if family != totals.family or not has_saturated(digest, family):
                 closing = partial(_closing, family, solution, solution.deviance / n_obs)
                 totals, likelihood = self.rows.total(closing)
             model = digest.model_of(found, n_obs, likelihood)
@@ -160,8 +169,24 @@ class StreamedGlm(Problem):
     def opening(self, view: View) -> tuple[StreamedDeviance, Point, Totals]:
         """The first pass of a fit: the sums at the digest's estimate, and those of the response."""
         start = pilot(view.of(self.stand_in), self.stand_in.control)
-        totals, sums = self.rows.total(partial(_opening, view, start), _added_openings)
-        return self.objective(view, totals), Point(start, sums), totals
+        found = self.rows.total(partial(Opening.of, view, start))
+        return self.objective(view, found.totals), Point(start, found.sums), found.totals
+
+    def _opening_in_survey(self) -> tuple[StreamedDeviance, Point, Totals] | None:
+        """The same in the survey's own pass, if that is yet to come and the guess proves good."""
+        if "survey" in vars(self) or self.spec.prevalence is not None:
+            return None
+        selector, size = self._taught[0], self._sample_rows
+        if (guess := Guess.of(selector, self.parts, size)) is None:
+            return None
+        vars(self)["survey"] = survey(selector, self.parts, size, guess.opening)
+        found, digest = self.survey.extra, self.stand_in
+        if found is None or not guess.has_design_of(digest):
+            return None
+        point = Point(guess.start, found.sums)
+        if not is_near(point, self.survey.n_rows, size):
+            return None
+        return self.objective(whole_view(digest), found.totals), point, found.totals
 
     def _null_deviance(self, totals: Totals) -> float:
         digest = self.stand_in
@@ -178,33 +203,12 @@ class StreamedGlm(Problem):
             return math.nan
 
 
-def _has_saturated(problem: GlmProblem, family: Family) -> bool:
-    """Whether the log-likelihood is a constant less half the deviance."""
-    return not (family.estimates_dispersion or problem.fractional_counts)
-
-
-def _totals(family: Family, part: GlmProblem) -> Totals:
-    totals = Totals.of(replace(part.observations(), family=family))
-    if not _has_saturated(part, family):
-        return totals
-    exact = Solution(np.empty(0), np.empty((0, 0)), 0.0, 0.0)
-    return replace(totals, saturated=part.log_likelihood(family, exact, part.sample.frequency))
-
-
-def _opening(view: View, start: FloatArray, part: GlmProblem) -> tuple[Totals, Sweep]:
-    return _totals(view.family, part), sweep(view.of(part), start)
-
-
-def _added_openings(one: tuple[Totals, Sweep], other: tuple[Totals, Sweep]) -> tuple[Totals, Sweep]:
-    return one[0] + other[0], added_sweeps(one[1], other[1])
-
-
 def _closing(
     family: Family, solution: Solution, mean_deviance: float, part: GlmProblem
 ) -> tuple[Totals, float]:
     """With its share of the deviance, a part has the whole's dispersion, so likelihoods add up."""
     share = replace(solution, deviance=mean_deviance * part.sample.n_obs)
-    return _totals(family, part), part.log_likelihood(family, share, part.sample.frequency)
+    return part_totals(family, part), part.log_likelihood(family, share, part.sample.frequency)
 
 
 def _offset_deviance(family: Family, part: GlmProblem) -> float:

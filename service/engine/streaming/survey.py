@@ -5,10 +5,10 @@ level, those with the least and the greatest value of each number, and one whose
 So the design, the input ranges and the refusals that come from it are those of all the rows.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,8 @@ from service.engine.streaming.teaching import Selector
 LISTED_DROPS = 100_000
 """The list of the rows that are left out would grow with the data, so it ends here."""
 
+Extra = Callable[[Sample], Any] | None
+
 
 @dataclass(frozen=True, eq=False)
 class Survey:
@@ -42,6 +44,8 @@ class Survey:
     n_obs: float
     dropped: IntArray
     notices: tuple[Notice, ...]
+    extra: Any = None
+    """The sum of what else the pass was asked for; None if some part gave None."""
 
 
 class _Seen(NamedTuple):
@@ -52,12 +56,14 @@ class _Seen(NamedTuple):
     n_obs: float
     witnesses: Table | None = None
     drawn: Table | None = None
+    extra: Any = None
 
 
-def survey(selector: Selector, parts: Parts, sample_rows: int) -> Survey:
+def survey(selector: Selector, parts: Parts, sample_rows: int, extra: Extra = None) -> Survey:
+    extras: Any = None
     witnesses, drawn = list[Table](), list[Table]()
     dropped, n_dropped, formula_drops, n_rows, n_obs = np.empty(0, np.int64), 0, False, 0, 0.0
-    for seen in parts.each(partial(_look, selector, sample_rows / parts.n_rows)):
+    for seen in parts.each(partial(_look, selector, sample_rows / parts.n_rows, extra)):
         dropped = np.append(dropped, seen.dropped[: LISTED_DROPS - len(dropped)])
         n_dropped, formula_drops = n_dropped + seen.n_dropped, formula_drops or seen.formula_drops
         n_rows, n_obs = n_rows + seen.n_rows, n_obs + seen.n_obs
@@ -65,6 +71,8 @@ def survey(selector: Selector, parts: Parts, sample_rows: int) -> Survey:
             so_far = selector.sample(stacked([*witnesses, seen.witnesses]))
             assert so_far is not None
             witnesses = [_witnesses(selector, so_far)]
+            lacking = extras is None or seen.extra is None
+            extras = seen.extra if not drawn else None if lacking else extras + seen.extra
             drawn.append(seen.drawn)
     if not n_rows:
         detail = (
@@ -73,10 +81,10 @@ def survey(selector: Selector, parts: Parts, sample_rows: int) -> Survey:
         )
         raise InputError("no_rows", detail, "data")
     notices = dropped_notices(dropped, formula_drops, n_dropped)
-    return Survey(stacked(witnesses + drawn), n_rows, n_obs, dropped, notices)
+    return Survey(stacked(witnesses + drawn), n_rows, n_obs, dropped, notices, extras)
 
 
-def _look(selector: Selector, share: float, table: Table) -> _Seen:
+def _look(selector: Selector, share: float, extra: Extra, table: Table) -> _Seen:
     sample = selector.sample(table)
     if sample is None:
         dropped = selector.seen_by(table, FORMULA_FIELD).row_numbers
@@ -89,6 +97,7 @@ def _look(selector: Selector, share: float, table: Table) -> _Seen:
         sample.n_obs,
         _witnesses(selector, sample),
         sample.table.take(scattered(sample.table.row_numbers, share)),
+        None if extra is None else extra(sample),
     )
 
 
