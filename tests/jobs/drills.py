@@ -2,8 +2,10 @@
 
 import json
 import os
+import subprocess
+import sys
 import tempfile
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -21,6 +23,8 @@ from tests.server import wait_until
 
 SITE = Path(__file__).with_name("site")
 PYTHONPATH = os.pathsep.join(map(str, (server.ROOT, SITE)))
+LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+"""Without these, Dask would look for the machine's outside address."""
 
 
 class Drill:
@@ -82,3 +86,26 @@ def supervised(store, **settings):
         yield supervisor
     finally:
         supervisor.stop()
+
+
+@contextmanager
+def dask_cluster(tmp_path, **settings):
+    """The scheduler's address, and the processes of two workers with these settings."""
+    about = tmp_path / "scheduler.json"
+    with ExitStack() as stack:
+
+        def start(*words):
+            command = [sys.executable, "-m", "dask", *words, *LOOPBACK]
+            environment = server.environment(tmp_path, **settings)
+            process = stack.enter_context(subprocess.Popen(command, env=environment, cwd=tmp_path))
+            stack.callback(process.kill)
+            return process
+
+        start("scheduler", "--port", "0", "--scheduler-file", about)
+        wait_until(lambda: about.exists() and about.read_text().endswith("}"))
+        address = json.loads(about.read_text())["address"]
+        options = ("--nthreads", "1", "--no-nanny", "--local-directory", tmp_path)
+        workers = [start("worker", address, *options) for _ in range(2)]
+        wait_for = f"import distributed; distributed.Client('{address}').wait_for_workers(2, 90)"
+        subprocess.run([sys.executable, "-c", wait_for], check=True)
+        yield address, workers

@@ -1,45 +1,20 @@
-"""Chunks on a real scheduler. Each part is told to stay on loopback, or Dask would look for the
-machine's outside address."""
+"""Chunks on a real scheduler."""
 
-import json
 import logging
 import socket
-import subprocess
-import sys
-from contextlib import ExitStack
 
 import pytest
 
-from tests import server
-from tests.jobs.drills import Drill, ended, supervised
+from tests.jobs.drills import Drill, dask_cluster, ended, supervised
 from tests.server import wait_until
 
 pytestmark = [pytest.mark.system, pytest.mark.parametrize("database_url", [None], ids=["sqlite"])]
 
-LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
-
 
 @pytest.fixture
 def cluster(tmp_path):
-    """The scheduler's address, and the processes of two workers."""
-    about = tmp_path / "scheduler.json"
-    with ExitStack() as stack:
-
-        def start(*words):
-            command = [sys.executable, "-m", "dask", *words, *LOOPBACK]
-            environment = server.environment(tmp_path)
-            process = stack.enter_context(subprocess.Popen(command, env=environment, cwd=tmp_path))
-            stack.callback(process.kill)
-            return process
-
-        start("scheduler", "--port", "0", "--scheduler-file", about)
-        wait_until(lambda: about.exists() and about.read_text().endswith("}"))
-        address = json.loads(about.read_text())["address"]
-        options = ("--nthreads", "1", "--no-nanny", "--local-directory", tmp_path)
-        workers = [start("worker", address, *options) for _ in range(2)]
-        wait_for = f"import distributed; distributed.Client('{address}').wait_for_workers(2, 90)"
-        subprocess.run([sys.executable, "-c", wait_for], check=True)
-        yield address, workers
+    with dask_cluster(tmp_path) as found:
+        yield found
 
 
 def test_a_job_survives_the_death_of_one_worker_and_then_of_all(store, jobs, tmp_path, cluster):

@@ -56,6 +56,15 @@ class TermSum:
         for label, values in self.effects.items():
             yield self.prefix + label, values
 
+    def means(self, copies: FloatArray | None) -> Iterator[tuple[str, float]]:
+        """Of `parts`, from those of the columns."""
+        weights = np.ones(self.matrix.n_rows) if copies is None else copies
+        columns = self.matrix.transpose_matvec(weights) / weights.sum()
+        for label, own in self.terms.items():
+            yield self.prefix + label, float(columns[own] @ self.coefficients[own])
+        for label, values in self.effects.items():
+            yield self.prefix + label, float(np.average(values, weights=copies))
+
     def constant(self) -> FloatArray:
         rest = np.ones(self.matrix.n_columns, dtype=bool)
         for columns in self.terms.values():
@@ -79,12 +88,7 @@ class Contributions(Capability):
 
     def means(self, table: Table, copies: FloatArray | None) -> dict[str, float]:
         """What `centred` takes off each term, if these are the fitted rows."""
-        return {
-            label: float(np.average(values, weights=copies))
-            for one in self.sums(table)
-            if one.centred
-            for label, values in one.parts()
-        }
+        return dict(pair for one in self.sums(table) if one.centred for pair in one.means(copies))
 
     def centred(self, table: Table, means: Mapping[str, float]) -> dict[str, FloatArray]:
         """Columns that add up to each linear predictor: its constant, terms and offset."""

@@ -61,7 +61,14 @@ class Scored:
 
     def loss_sums(self) -> dict[str, FloatArray]:
         """The numerator and the denominator of each metric that is an average."""
-        return {name: pair[:, 0] for name, pair in self._sums(np.zeros(1, np.int64)).items()}
+        if not self._weights.all():  # an item without weight may have an infinite loss
+            return {name: pair[:, 0] for name, pair in self._sums(np.zeros(1, np.int64)).items()}
+        usual, copies = (self._weights, self._weights.sum()), (self.copies, self.copies.sum())
+        sums = {}
+        for name, losses in self._losses.items():
+            weights, size = copies if name == "mean_deviance" else usual
+            sums[name] = np.array([losses @ weights, size])
+        return sums
 
     def _sums(self, starts: IntArray) -> dict[str, FloatArray]:
         sums = {}
@@ -92,14 +99,16 @@ class Scored:
 def _binary_losses(found: Assessment) -> dict[str, FloatArray]:
     """For one trial."""
     share, chance = found.observed, found.predicted
-    log_loss = -special.xlogy(share, chance) - special.xlog1py(1 - share, -chance)
-    entropy = special.entr(share) + special.entr(1 - share)
-    from_deviance = entropy + found.deviance / (2 if found.weights is None else 2 * found.weights)
-    saturated = np.minimum(chance, 1 - chance) < SATURATED
+    others, against = 1 - share, 1 - chance
+    with np.errstate(all="ignore"):
+        log_loss = -share * np.log(chance) - others * np.log1p(-chance)
+        far = np.flatnonzero(np.minimum(chance, against) < SATURATED)
+        halved = found.deviance[far] / (2 if found.weights is None else 2 * found.weights[far])
+    log_loss[far] = special.entr(share[far]) + special.entr(others[far]) + halved
     return {
-        "brier": share * (1 - chance) ** 2 + (1 - share) * chance**2,
-        "log_loss": np.where(saturated, from_deviance, log_loss),
-        "accuracy": np.where(chance > 0.5, share, 1 - share),
+        "brier": share * against**2 + others * chance**2,
+        "log_loss": log_loss,
+        "accuracy": np.where(chance > 0.5, share, others),
     }
 
 

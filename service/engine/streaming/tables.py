@@ -44,6 +44,18 @@ def _joined(columns: Sequence[Column]) -> Column:
     return replace(first, codes=np.concatenate([one.categorical().codes for one in columns]))
 
 
+def run(table: Table, span: slice) -> Table:
+    """Consecutive rows, which are not copied."""
+    columns: dict[str, Column] = {
+        name: replace(x, values=x.values[span])
+        if isinstance(x, Numeric)
+        else replace(x, codes=x.codes[span])
+        for name, x in table.columns.items()
+    }
+    numbers = table.row_numbers[span]
+    return replace(table, columns=columns, n_rows=len(numbers), origin=numbers)
+
+
 def first_rows(factor: Categorical) -> IntArray:
     """Where each level first occurs."""
     codes, rows = np.unique(factor.codes[:_FIRST_ROWS], return_index=True)
