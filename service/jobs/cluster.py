@@ -49,15 +49,13 @@ class Cluster:
     def in_order(self, work: Callable[[Any], Any], parts: Sequence[Any]) -> Iterator[bytes | None]:
         """The pickle of each part's result; None for one whose work raised an error."""
         with self._sent(work, parts) as (client, shared, ahead):
-            from distributed import wait as wait_for
-
             options = {"keep": _KEPT_PAYLOADS, "pure": False}
             indices = range(len(parts))
             tasks = (client.submit(payloads.of_part, *shared, i, **options) for i in indices)
             running = deque(islice(tasks, ahead))
             while running:
-                wait_for([running[0]], _PART_SECONDS)
                 first = running.popleft()
+                first.exception(_PART_SECONDS)  # waits, and fetches nothing
                 rest = list(islice(takewhile(lambda task: task.done(), running), _GATHERED - 1))
                 done = [first, *(running.popleft() for _ in rest)]
                 running.extend(islice(tasks, len(done)))

@@ -12,6 +12,7 @@ import pytest
 
 from service.analyses.core.catalogue import Call, analyses
 from service.analyses.core.context import Environment
+from service.analyses.core.results import to_json
 from service.data import from_python
 from service.data.parted import split
 from service.engine.base.errors import InputError
@@ -52,7 +53,7 @@ def submitted(client, body):
 
 
 def test_a_fit_that_resumes_repeats_no_iteration():
-    data = split(from_python(rows(0, 50_000)), [25_000] * 2)
+    whole = from_python(rows(0, 50_000))
     saved, progress = {}, []
 
     def save(new, done, total):
@@ -67,14 +68,15 @@ def test_a_fit_that_resumes_repeats_no_iteration():
             return super().__call__(work, parts)
 
     def attempt(model):
+        data = split(whole, [25_000] * 2)
         checkpoints = Checkpoints(save, dict(saved), bytes)
         environment = Environment(Limits(memory_bytes=SMALL), part_map=Counted(checkpoints, None))
         result = Call(analyses()["fit"], {"data": data, "model": model}, environment).run()
-        return result, environment.part_map.made, checkpoints.total
+        return to_json(result), environment.part_map.made, checkpoints.total
 
     first, passes, total = attempt(MODEL)
     kept = len(saved)
-    assert kept >= first["convergence"]["iterations"] > 1
+    assert kept >= json.loads(first)["convergence"]["iterations"] > 1
     assert progress == sorted(progress)
     assert attempt(MODEL) == (first, passes - kept, total)
     attempt(MODEL | {"link": "probit"})
@@ -124,7 +126,7 @@ def test_no_credentials_travel_and_a_worker_uses_its_own(tmp_path, monkeypatch):
 def test_a_fit_resumes_after_its_process_is_killed(tmp_path):
     (lake := tmp_path / "lake").mkdir()
     for at in range(40):
-        pq.write_table(pa.table(rows(at)), lake / f"{at}.parquet")
+        pq.write_table(pa.table(rows(at, 2000)), lake / f"{at}.parquet")
     with serving(tmp_path / "store", sources=f"lake={lake}", max_memory_bytes=SMALL) as server:
         body = fit_body(server.client)
         get, result = submitted(server.client, body)
@@ -142,8 +144,8 @@ def test_a_fit_resumes_after_its_process_is_killed(tmp_path):
 def test_a_fit_from_s3_survives_the_death_of_a_dask_worker(tmp_path, s3):
     from distributed import Client
 
-    for at in range(16):
-        s3.write(f"{at}.parquet", pa.table(rows(at)))
+    for at in range(8):
+        s3.write(f"{at}.parquet", pa.table(rows(at, 10_000)))
     sources = f"lake={s3.url()}"
     with dask_cluster(tmp_path, sources=sources) as (address, workers):
         settings = {"sources": sources, "max_memory_bytes": SMALL, "dask_scheduler": address}
@@ -154,12 +156,12 @@ def test_a_fit_from_s3_survives_the_death_of_a_dask_worker(tmp_path, s3):
 
             body = fit_body(server.client)
             get, result = submitted(server.client, body)
-            wait_until(lambda: min(tasks_done()) > 8)
+            wait_until(lambda: min(tasks_done()) > 4)
             workers[0].kill()
             before = get()
             assert before["finished_at"] is None
             found = result()
             assert json.dumps(found) == json.dumps(server.client.post("/v1/fit", json=body).json())
             (survivor,) = tasks_done()
-            assert survivor > 3 * 16
+            assert survivor > 3 * 8
             assert "without a pool" not in server.log_path.read_text()
