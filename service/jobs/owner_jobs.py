@@ -4,6 +4,8 @@ import hashlib
 import json
 import secrets
 from collections import deque
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,6 +20,7 @@ from service.engine.base.errors import InputError
 from service.engine.base.limits import Limits
 from service.jobs.inputs import NamedInputs
 from service.jobs.leases import end
+from service.jobs.passes import LeftToTheJob, short_pass
 from service.jobs.records import UNFINISHED, FinishedJob, Job, NoResult, QueueFull, Status
 from service.jobs.settings import JobSettings
 from service.store import Store, codec, parts
@@ -58,7 +61,10 @@ class OwnerJobs(Rows):
         named = NamedInputs(RequestLibrary(self.store, self.owner))
         environment = Environment(limits, named, seed=seed, keep_rows=partial(deque, maxlen=0))
         call = Call(analysis, parse_request(body, limits), environment)
-        call.check()
+        if call.request.has_one_fit():  # The check of others is what finds their inputs.
+            call.context.environment = replace(environment, part_map=short_pass)
+        with suppress(LeftToTheJob):
+            call.check()
         job_id = new_id()
         start = {"status": "queued", "done": 0, "total": 1, "deaths": 0, "seconds": 0}
         quota = self.store.quota(self.owner)

@@ -18,6 +18,19 @@ R = TypeVar("R")
 _SETBACKS = 3
 """After so many in a row the job goes on without the cluster. Each is a lost connection, or a part
 that a worker failed on and this process did not."""
+_CHECKED_PARTS = 16
+"""A submission waits for a pass over so many: a second or two."""
+
+
+class LeftToTheJob(Exception):
+    """The rest of a request's check needs a long pass."""
+
+
+def short_pass(work: Callable[[P], R], parts: Sequence[P]) -> Iterator[R]:
+    """The `PartMap` of a submission."""
+    if len(parts) > _CHECKED_PARTS:
+        raise LeftToTheJob
+    return map(work, checked(parts))
 
 
 class JobPasses:

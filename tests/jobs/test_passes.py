@@ -138,6 +138,10 @@ def test_a_fit_resumes_after_its_process_is_killed(tmp_path):
         assert get()["finished_at"] is None
         assert result() == server.client.post("/v1/fit", json=body).json()
         assert get()["progress"]["done"] == get()["progress"]["total"] > 5 * 40
+        assert "job process died" in server.log_path.read_text()
+        # Only a pass can tell that the column is text, and a submission makes no long one.
+        _, refused = submitted(server.client, body | {"model": MODEL | {"weights": "g"}})
+        assert refused()["code"] == "not_numeric"
 
 
 @pytest.mark.system

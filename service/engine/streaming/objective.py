@@ -78,7 +78,9 @@ class StreamedDeviance:
             return {x: np.array(own) for x, own in self.total(work, added_sweeps)._asdict().items()}
 
         sums = parts.map.kept(key, len(parts.parts), make)
-        return Sweep(**{x: own if own.ndim else own.item() for x, own in sums.items()})
+        return Sweep._make(
+            x if x.ndim else x.item() for x in (sums[name] for name in Sweep._fields)
+        )
 
     def step(self, point: Point) -> Step:
         root = point.root

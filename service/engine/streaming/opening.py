@@ -5,7 +5,7 @@ and as good a start, so the survey sums with those, and the fit checks them afte
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -99,8 +99,10 @@ class Guess:
         if (own.design.names, own.grouped, own.fractional) != traits:
             return False
         found = self.opening(digest.sample)
-        right = sweep(whole_view(digest).of(digest), self.start)
-        return found is not None and all(map(np.array_equal, found.sums, right))
+        right: tuple[Any, ...] = sweep(whole_view(digest).of(digest), self.start)
+        return found is not None and all(
+            np.all(x == y) for x, y in zip(found.sums, right, strict=True)
+        )
 
 
 def is_near(point: Point, n_rows: int, sample_rows: int) -> bool:
