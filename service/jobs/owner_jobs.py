@@ -61,7 +61,7 @@ class OwnerJobs(Rows):
         named = NamedInputs(RequestLibrary(self.store, self.owner))
         environment = Environment(limits, named, seed=seed, keep_rows=partial(deque, maxlen=0))
         call = Call(analysis, parse_request(body, limits), environment)
-        if call.request.has_one_fit():  # The check of others is what finds their inputs.
+        if not call.request.given("model_ids"):  # Only the whole check finds those to hold.
             call.context.environment = replace(environment, part_map=short_pass)
         with suppress(LeftToTheJob):
             call.check()
