@@ -26,6 +26,7 @@ from service.analyses.resampled import (
     refuse_given,
     replicate_counts,
 )
+from service.analyses.streamed_resampling import check_streamable, units_of
 from service.engine.base.arrays import FloatArray, IntArray
 from service.engine.base.errors import InputError, Notice, RowError, quoted
 from service.engine.diagnostics.scores import model_scores
@@ -40,14 +41,19 @@ from service.engine.resampling.approximate import abc_refits
 from service.engine.resampling.bootstrap import bootstrap, no_std_errors
 from service.engine.resampling.choices import Choices, Method, SchemeName, StatisticName
 from service.engine.resampling.nested import check_test, nested_test, require_nested
-from service.engine.resampling.plan import Plan, make_plan
+from service.engine.resampling.plan import DEFAULT_REPLICATES, Plan, make_plan
 from service.engine.resampling.population import RowUnit
 from service.engine.resampling.schemes import Draw
+from service.engine.streaming.bootstrap import StreamedPlan
+from service.engine.streaming.problem import StreamedGlm
+from service.engine.streaming.refits import Units
 
 QUICK_FIT_SECONDS = 0.5
 """A fit this quick is made when the request is checked, since some refusals depend on it."""
 PROBED_SECONDS = 5
 """If plain refits would take longer than this, the check sees how many will be needed."""
+STREAMED_REFIT = 0.2
+"""Of the time of a streamed fit, which also has to read its rows."""
 
 
 class BootstrapRequest(Seeded, ModelRequest, WithNewData):
@@ -56,7 +62,8 @@ class BootstrapRequest(Seeded, ModelRequest, WithNewData):
     scheme: SchemeName | None = None
     """How a replicate's data is made: `cases` by default, and `parametric` for a model whose rows
     depend on each other, or to test any model but a GLM. `wild` gives each row's or cluster's
-    score a random sign."""
+    score a random sign. `poisson` gives each a random weight, and is the scheme for data that does
+    not fit in memory."""
     method: Method | None = None
     """The kind of interval: `bca` by default, and where that does not apply `percentile`, or
     `basic` for subsamples; `studentized` for the scheme `wild`."""
@@ -137,32 +144,41 @@ class BootstrapResult(Result):
     """By term, in the order drawn; null where a replicate failed. Subsamples are rescaled."""
 
 
-def _plan(request: BootstrapRequest, context: Context) -> Plan:
+def _check_options(request: BootstrapRequest) -> None:
     if request.statistic != "predictions":
         refuse_given(
             request, ("new_data", "interval"), "applies only to the 'statistic' 'predictions'"
         )
     if request.statistic != "effects":
         refuse_given(request, ("effects",), "applies only to the 'statistic' 'effects'")
-    else:
-        (request.effects or EffectOptions()).query().check(context.problem)
     if request.method == "abc":
         refuse_given(
             request, ("include_replicates",), "does not apply to 'abc', which has no replicates"
         )
-    choices = Choices(
+
+
+def _choices(request: BootstrapRequest) -> Choices:
+    return Choices(
         scheme=request.scheme,
         method=request.method,
         statistic=request.statistic,
         replicates=request.replicates,
         unit=request.unit,
-        strata=label_codes(context, request.strata, "strata", context.problem),
         bandwidth=request.bandwidth,
         subsample_size=request.subsample_size,
         tests=request.null_model is not None,
         new_observations=request.interval == "prediction",
     )
+
+
+def _plan(request: BootstrapRequest, context: Context) -> Plan:
     problem = context.problem
+    if request.statistic == "effects":
+        (request.effects or EffectOptions()).query().check(problem)
+    if context.streamed is not None:
+        return _streamed_plan(request, context, context.streamed)
+    strata = label_codes(context, request.strata, "strata", problem)
+    choices = replace(_choices(request), strata=strata)
     if context.is_survey:
         design = _design(request, context)
         return make_plan(problem, replace(choices, strata=None, design=design), context.limits)
@@ -171,6 +187,41 @@ def _plan(request: BootstrapRequest, context: Context) -> Plan:
         problem,
         label_codes(context, request.cluster, "cluster", problem),
         lambda cluster: make_plan(problem, replace(choices, cluster=cluster), context.limits),
+    )
+
+
+def _check_streamed(request: BootstrapRequest, context: Context) -> float:
+    marginal = (request.effects or EffectOptions()).kind == "marginal"
+    on_rows = {"auc": True, "effects": marginal, "predictions": request.new_data is None}
+    unstreamed = {
+        "scheme": request.scheme != "poisson" and request.scheme,
+        "method": request.method in ("bca", "abc", "studentized") and request.method,
+        "statistic": on_rows.get(request.statistic) and request.statistic,
+        "unit": request.unit == "trials" and request.unit,
+        "interval": request.interval == "prediction" and request.interval,
+        "strata": request.strata is not None,
+        "null_model": request.null_model is not None,
+    }
+    check_streamable(context, unstreamed, cluster=request.cluster)
+    refuse_given(request, ("bandwidth", "subsample_size"), "does not apply to the scheme 'poisson'")
+    if request.cluster is not None:
+        refuse_given(request, ("unit",), "does not apply where whole clusters are resampled")
+    refits = request.replicates or DEFAULT_REPLICATES
+    context.limits.require_replicates(refits)
+    return context.problem.seconds() * (1 + refits * STREAMED_REFIT)
+
+
+def _streamed_plan(request: BootstrapRequest, context: Context, problem: StreamedGlm) -> Plan:
+    units, column = Units(), None
+    if request.unit is None:
+        units, column = units_of(context, request.cluster, "cluster")
+    else:
+        context.ignores_clusters("with a 'unit' this result takes rows as independent.")
+    if units.n_groups == 1:
+        raise InputError("too_few_rows", "Resampling needs at least two clusters.", "cluster")
+    stand_in, method = problem.stand_in, request.method or "percentile"
+    return StreamedPlan(
+        stand_in, _choices(request), "poisson", method, None, problem, units, column
     )
 
 
@@ -194,7 +245,7 @@ def _statistic(request: BootstrapRequest, context: Context) -> statistics.Statis
         return _predictions(request, context)
     if request.statistic == "effects":
         query = (request.effects or EffectOptions()).query()
-        effects = statistics.Effects(Draw(context.problem), model, query)
+        effects = statistics.Effects(Draw(context.problem.stand_in), model, query)
         context.note(effects.notices)
         return effects
     if not model.names:
@@ -204,7 +255,8 @@ def _statistic(request: BootstrapRequest, context: Context) -> statistics.Statis
 
 
 def _predictions(request: BootstrapRequest, context: Context) -> statistics.Statistic:
-    problem, model, table = context.problem, context.model, context.problem.sample.table
+    problem, model = context.problem.stand_in, context.model
+    table = problem.sample.table
     if request.new_data is not None:
         table = new_table(context, request.new_data)
         context.note(predict_rows(model, table, PredictOptions()).notices)
@@ -283,6 +335,9 @@ def _term_count(request: BootstrapRequest, context: Context) -> int:
 
 
 def check(request: BootstrapRequest, context: Context) -> float:
+    _check_options(request)
+    if context.streamed is not None:
+        return _check_streamed(request, context)
     plan, limits, problem = _plan(request, context), context.limits, context.problem
     refits = plan.replicates
     if plan.method != "abc":
@@ -309,6 +364,9 @@ def check(request: BootstrapRequest, context: Context) -> float:
 
 def run(request: BootstrapRequest, context: Context) -> BootstrapResult:
     plan, statistic = _plan(request, context), _statistic(request, context)
+    if isinstance(plan, StreamedPlan):
+        cells = plan.replicates * (len(statistic.terms) + len(context.model.names))
+        context.limits.require_memory(64.0 * cells, "Keeping the statistic of every replicate")
     test = None if request.null_model is None else _test(request.null_model, plan, context)
     found = bootstrap(plan, context.model, statistic, context.seed, request.level, context.runner)
     if plan.method == "abc" and request.replicates is not None:
@@ -340,6 +398,9 @@ def run(request: BootstrapRequest, context: Context) -> BootstrapResult:
         result["test"] = test
     if plan.population is not None:
         result["unit"] = plan.population.unit
+    if isinstance(plan, StreamedPlan):
+        result["unit"] = plan.unit
+        result["warnings"] += caveats(plan.cluster_notices(context.model))
     if plan.scheme == "smooth":
         result["bandwidth"] = plan.bandwidth
     if plan.scheme == "subsample":
@@ -356,5 +417,6 @@ ANALYSIS = Analysis(
     result=BootstrapResult,
     run=run,
     check=check,
+    streams=lambda _request, _context: True,
     example={**CHALLENGER_FIT, "replicates": 999, "seed": 1, "method": "percentile"},
 )

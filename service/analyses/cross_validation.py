@@ -15,6 +15,7 @@ from service.analyses.core.examples import CHALLENGER_FIT
 from service.analyses.core.requests import AnyModel, ModelRequest, Seeded
 from service.analyses.core.results import caveats
 from service.analyses.resampled import blaming, keeping_clusters, label_codes, refuse_given
+from service.analyses.streamed_resampling import check_streamable, group_names, units_of
 from service.engine.base.arrays import CodeArray, IntArray
 from service.engine.base.errors import InputError, Notice
 from service.engine.base.threads import single_threaded_blas
@@ -29,7 +30,13 @@ from service.engine.resampling.cross_validation import (
 )
 from service.engine.resampling.population import shared_code
 from service.engine.resampling.training import Trainer
-from service.engine.resampling.validation_plan import ValidationMethod, ValidationPlan
+from service.engine.resampling.validation_plan import (
+    ValidationMethod,
+    ValidationPlan,
+    require_folds,
+)
+from service.engine.streaming.cross_validation import Folds, validate_folds
+from service.engine.streaming.problem import StreamedGlm
 
 DEFAULT_FOLDS = 10
 _RANDOM = ("stratified", "strata")
@@ -39,6 +46,10 @@ _OPTIONS = {
     "holdout": ("test_fraction", "repeats", *_RANDOM),
     "bootstrap": ("replicates", *_RANDOM),
 }
+NO_PREDICTIONS = Notice(
+    "no_predictions",
+    "The rows do not fit in memory, so 'predictions' is empty. The metrics use all.",
+)
 
 
 class CrossValidationRequest(Seeded, ModelRequest):
@@ -147,8 +158,51 @@ def check(request: CrossValidationRequest, context: Context) -> float:
     for spec in request.models or [context.spec]:
         reason = "its folds and errors need a simple random sample. Use 'validate' on other rows"
         context.require_no_survey("Cross-validation", reason, spec)
+    if request.models is None and context.streamed is not None:
+        return _check_streamed(request, context)
     problems = _problems(request, context)
     return _plan(request, context, problems).check(problems, context.limits)
+
+
+def _check_streamed(request: CrossValidationRequest, context: Context) -> float:
+    unstreamed = {
+        "method": request.method != "k_fold" and request.method,
+        "stratified": request.stratified,
+        "strata": request.strata is not None,
+    }
+    check_streamable(context, unstreamed, group=request.group, fold_column=request.fold_column)
+    refits = (request.folds or DEFAULT_FOLDS) * (request.repeats or 1)
+    context.limits.require_replicates(refits, "repeats" if request.repeats else "folds")
+    return context.problem.seconds() * (3 + refits / 5)
+
+
+def _run_streamed(
+    request: CrossValidationRequest, context: Context, problem: StreamedGlm
+) -> results.CrossValidationResult:
+    model, given = context.model, request.fold_column is not None
+    field = "fold_column" if given else "group"
+    units = units_of(context, getattr(request, field), field)[0]
+    size = units.n_groups or problem.survey.n_rows
+    count = size if given else request.folds or min(DEFAULT_FOLDS, size)
+    require_folds(size, count, units.keys is not None, given)
+    context.limits.require_replicates(count, field)
+    if given:
+        folds = Folds(count, 1, 0, [np.arange(count, dtype=np.int32)])
+    else:
+        repeats = request.repeats or 1
+        context.limits.require_memory(4.0 * units.n_groups * repeats, "The groups' folds")
+        folds = Folds.dealt(units, count, repeats, context.seed)
+    with single_threaded_blas():
+        verdict, splits = validate_folds(problem, model, units, folds)
+    labels = group_names(units) if given else ()
+    return results.CrossValidationResult(
+        **results.held_out_summary(verdict, splits, model.n_obs, labels),  # type: ignore[typeddict-item]
+        method="k_fold",
+        seed=None if given else context.seed,
+        predictions=results.no_predictions(),
+        dropped_rows=problem.dropped,
+        warnings=caveats((*verdict.notices, NO_PREDICTIONS)),
+    )
 
 
 def _trainers(
@@ -190,6 +244,8 @@ def _dropped(request: CrossValidationRequest, context: Context) -> IntArray:
 
 
 def run(request: CrossValidationRequest, context: Context) -> results.CrossValidationResult:
+    if request.models is None and context.streamed is not None:
+        return _run_streamed(request, context, context.streamed)
     problems, several = _problems(request, context), request.models is not None
     plan, trainers = _plan(request, context, problems), _trainers(request, context, problems)
     verdicts: Sequence[Verdict]
@@ -232,6 +288,7 @@ ANALYSIS = Analysis(
     result=results.CrossValidationResult,
     run=run,
     check=check,
+    streams=lambda request, _context: request.models is None,
     rows="predictions",
     example={**CHALLENGER_FIT, "folds": 5, "stratified": True, "seed": 1},
 )

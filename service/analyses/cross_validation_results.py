@@ -95,7 +95,7 @@ class CrossValidationResult(ValidationSummary, Result):
     """Null when nothing is drawn."""
     models: NotRequired[list[ValidatedModel]]
     predictions: HeldOutPredictions
-    """Empty for `bootstrap`, which holds nothing out."""
+    """Empty for `bootstrap`, which holds nothing out, and for data that does not fit in memory."""
     dropped_rows: IntArray
 
 

@@ -1,47 +1,47 @@
 """Whether a model still holds on new rows."""
 
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Annotated, Any, NotRequired, cast
+from functools import partial, reduce
+from typing import Annotated, Any, NamedTuple, NotRequired, cast
 
 import numpy as np
 from pydantic import Field
 from typing_extensions import TypedDict
 
+from service.analyses.core.by_part import new_parts, over_new_rows, streams_new_rows
 from service.analyses.core.context import Context
 from service.analyses.core.declaration import Analysis
 from service.analyses.core.examples import CHALLENGER, CHALLENGER_FIT
 from service.analyses.core.new_rows import (
     check_new_columns,
-    estimable_sample,
-    new_table,
-    observed_sample,
-    read_new,
     response_of,
-    with_all_weights,
 )
 from service.analyses.core.requests import ModelRequest, WithNewData
 from service.analyses.core.results import Result, caveats, count
 from service.analyses.cross_validation_results import ValidationMetrics
+from service.analyses.validate_rows import NewRows
 from service.data import Dataset
-from service.engine.base.arrays import BoolArray, FloatArray
+from service.data.parted import PartedDataset
+from service.engine.base.arrays import FloatArray
 from service.engine.base.errors import InputError, Notice, quoted
-from service.engine.diagnostics.drift import Drift, drift
-from service.engine.frame.sample import Sample
-from service.engine.frame.table import Table
-from service.engine.protocol.capability import Lack
-from service.engine.protocol.faults import Faults
-from service.engine.protocol.prediction import LinkedEvent
-from service.engine.protocol.ranges import extrapolation_notices
-from service.engine.resampling.baseline import Performance, row_copies, score
+from service.engine.design.functions import LEARNT_FUNCTIONS, STATISTICS
+from service.engine.diagnostics.drift import Drift, Histogram, counted_drift, drift
+from service.engine.resampling.baseline import Baseline, Performance
 from service.engine.resampling.fresh_rows import (
     Groups,
     drift_notices,
     groups_of,
     performance_notices,
 )
+from service.engine.resampling.metrics import Scored
+from service.engine.streaming.baseline import Sums, added_by_key
+from service.engine.streaming.bins import auc_finding, binned_notice
+from service.engine.streaming.refusal import too_large
+from service.engine.streaming.scoring import CalibrationSums, PerformanceSums
 
 MOST_NEW_LEVELS = 50
+LEARNING = LEARNT_FUNCTIONS | STATISTICS | {"cut"}
+"""Calls whose value in one row depends on the others."""
 
 
 class ValidateRequest(ModelRequest, WithNewData):
@@ -119,9 +119,20 @@ def _data(request: ValidateRequest) -> Dataset:
     return request.new_data
 
 
+def _require_room(context: Context, data: Dataset, n_outputs: int) -> None:
+    width = len(context.types) + 4 * n_outputs + 16
+    context.limits.require_memory(16.0 * data.n_rows * width, "Validating")
+
+
 def check(request: ValidateRequest, context: Context) -> float:
     data = _data(request)
     check_new_columns(context, data)
+    if streams_new_rows(context, data):
+        for subset in context.spec.expressions(context.types, "subset"):
+            if any(node.function in LEARNING for node in subset.tree.walk()):
+                raise too_large("A 'subset' that learns from the new rows", "new_dataset_id")
+    elif isinstance(data, PartedDataset):
+        _require_room(context, data, 0)  # so that it is tried in parts if it is large
     remembered = context.saved is not None and context.saved.baseline is not None
     own = (2 * context.spec.row_seconds + 1e-6) * data.n_rows
     return own if remembered else own + 2 * context.problem.seconds()
@@ -129,44 +140,18 @@ def check(request: ValidateRequest, context: Context) -> float:
 
 def run(request: ValidateRequest, context: Context) -> ValidateResult:
     data, model, baseline = _data(request), context.model, context.baseline
-    width = len(context.types) + 4 * len(model.outputs) + 16
-    context.limits.require_memory(16.0 * data.n_rows * width, "Validating")
-    table, frequency = with_all_weights(context, new_table(context, data), data)
-    response = response_of(context).columns
-    absent = [name for name in response if name not in data.names]
-    if not absent:
-        columns = {**table.columns, **read_new(context, data, response).columns}
-        table = Table(columns, table.n_rows)
-    table = _subset(context, table, data)
-    copies = row_copies(table, frequency)
-    if copies is not None and not copies.any():
-        raise InputError("no_rows", "Every row of 'new_data' has the frequency 0.", "new_data")
-    drifts = {name: drift(old, table.column(name), copies) for name, old in baseline.inputs.items()}
-    context.note([*drift_notices(drifts), *extrapolation_notices(model, table)])
+    found = (_in_parts if streams_new_rows(context, data) else _in_memory)(request, context)
+    context.note(drift_notices(found.drifts))
     result = ValidateResult(
-        n_rows=table.n_rows,
-        drift=[_drift_row(name, one) for name, one in drifts.items()],
+        n_rows=found.n_rows,
+        drift=[_drift_row(name, one) for name, one in found.drifts.items()],
         training_metrics=cast(ValidationMetrics, baseline.performance.metrics),
         warnings=[],
     )
-    unknown = None if absent else table.incomplete(response)
-    if absent or (unknown is not None and unknown.all()):
-        lacking = f"no column {quoted(absent[0])}" if absent else "no value of the response"
-        context.note([Notice("no_response", f"'new_data' has {lacking}, so only drift is given.")])
+    if found.scores is None:
+        context.note([_only_drift(context, data, found.has_response)])
         return result
-    sample = _scorable(context, table, frequency, data.n_rows)
-    if sample is None:
-        return result
-    try:
-        scored = score(model, sample)
-    except InputError as error:
-        raise InputError(error.code, f"In 'new_data': {error}", "new_data") from error
-    if sample.sampled:
-        context.ignores_clusters(
-            "while the metrics are weighted, limits and tests take rows as a simple random sample."
-        )
-    now = Performance.of(scored)
-    groups = groups_of(scored, request.groups, request.level)
+    now, groups, scored = found.scores
     names = model.outputs if scored.assessment.kind == "classes" else [None]
     labelled = [
         ({} if n is None else {"outcome": n}, g) for n, g in zip(names, groups, strict=True)
@@ -179,53 +164,71 @@ def run(request: ValidateRequest, context: Context) -> ValidateResult:
     return result
 
 
-def _subset(context: Context, table: Table, data: Dataset) -> Table:
-    for subset in context.spec.expressions(context.types, "subset"):
-        if absent := [name for name in subset.columns if name not in data.names]:
-            message = f"'new_data' has no column {quoted(absent[0])}, so 'subset' was not applied."
-            context.note([Notice("subset_ignored", message)])
-            continue
-        own = read_new(context, data, subset.columns)
-        kept = replace(subset, field="new_data").rows_of(own, context.spec.levels)
-        table = table.take(kept.row_numbers)
-    return table
-
-
-def _scorable(context: Context, table: Table, frequency: str | None, sent: int) -> Sample | None:
-    """The rows that have a response and a prediction; None if a fault leaves none."""
-    model, faults = context.model, Faults(sent)
-
-    def predictable(rows: Table) -> bool:
-        gaps = model.incomplete(rows)
-        rows = rows if gaps is None else rows.take(np.flatnonzero(~gaps))
-        return bool(rows.n_rows and len(model.expected(rows)))
-
-    def incomplete(rows: Table) -> BoolArray | None:
-        others = {*response_of(context).columns, context.spec.weights, frequency}
-        others.add(context.spec.sampling_weights)
-        gaps = [model.incomplete(rows), rows.incomplete(filter(None, others))]
-        found = [one for one in gaps if one is not None]
-        return np.logical_or.reduce(found) if found else None
-
-    table, some = faults.sift(table, predictable)
-    context.note(faults.notices("They count in the drift, and not in the metrics."))
-    if not some:
+def _only_drift(context: Context, data: Dataset, has_response: bool) -> Notice:
+    if has_response:
         message = "No row of 'new_data' is complete and can be predicted, so only drift is given."
-        context.note([Notice("no_metrics", message)])
-        return None
-    sample = observed_sample(context, table, frequency, incomplete)
-    event = LinkedEvent.of(model)
-    if (
-        not isinstance(event, Lack)
-        and event.rows(sample.table.take(np.arange(1))).case_control_offset
-    ):
-        message = (
-            "The model was fitted to a case-control sample, and the new rows are taken to be "
-            "sampled in the same way. If they are the population's, only the AUC and the "
-            "drift hold."
-        )
-        context.note([Notice("case_control", message)])
-    return estimable_sample(context, model, sample)
+        return Notice("no_metrics", message)
+    absent = [name for name in response_of(context).columns if name not in data.names]
+    lacking = f"no column {quoted(absent[0])}" if absent else "no value of the response"
+    return Notice("no_response", f"'new_data' has {lacking}, so only drift is given.")
+
+
+class _Found(NamedTuple):
+    n_rows: int
+    drifts: dict[str, Drift]
+    has_response: bool
+    scores: tuple[Performance, list[Groups], Scored] | None
+
+
+def _in_memory(request: ValidateRequest, context: Context) -> _Found:
+    _require_room(context, _data(request), len(context.model.outputs))
+    rows, inputs = NewRows.of(context, _data(request)), context.baseline.inputs
+    drifts = {
+        name: drift(old, rows.table.column(name), rows.copies) for name, old in inputs.items()
+    }
+    scored, scores = rows.scored(context), None
+    if scored is not None:
+        scores = Performance.of(scored), groups_of(scored, request.groups, request.level), scored
+    return _Found(rows.table.n_rows, drifts, rows.has_response, scores)
+
+
+def _in_parts(request: ValidateRequest, context: Context) -> _Found:
+    baseline, parts = context.baseline, new_parts(context, context.types)
+    each = over_new_rows(context, parts, partial(_of_part, baseline))
+    if not (sums := reduce(added_by_key, each)):
+        detail = "No row of 'new_data' is in the model's 'subset' and has a frequency above 0."
+        raise InputError("no_rows", detail, "new_data")
+    drifts = {
+        name: counted_drift(old, parts.empty.column(name), sums["input", name])
+        for name, old in baseline.inputs.items()
+    }
+    found = _Found(sums["all", "rows"], drifts, bool(sums["all", "responses"]), None)
+    if ("all", "performance") not in sums:
+        return found
+    now, calibration = sums["all", "performance"], sums["all", "calibration"]
+    findings = [auc_finding(bound)] if (bound := now.metrics.auc_bound) else []
+    if share := calibration.bins.largest_share(calibration.weights):
+        findings.append(f"A group's ends are off by at most {share * 105:.2g}% of the rows.")
+    context.note([binned_notice(*findings)] * bool(findings))
+    groups = [calibration.groups(request.groups, request.level)]
+    return found._replace(scores=(now.performance, groups, calibration.scored))
+
+
+def _of_part(baseline: Baseline, request: ValidateRequest, context: Context) -> Sums:
+    """A part may have no usable row, where the whole has some."""
+    sums: Sums = {}
+    try:
+        rows = NewRows.of(context, _data(request))
+        sums |= {("all", "rows"): rows.table.n_rows, ("all", "responses"): int(rows.has_response)}
+        for name, old in baseline.inputs.items():
+            sums["input", name] = Histogram.counted(rows.table.column(name), old.cuts, rows.copies)
+        if (scored := rows.scored(context)) is not None:
+            sums["all", "performance"] = PerformanceSums.of(scored, baseline.performance)
+            sums["all", "calibration"] = CalibrationSums.of(scored)
+    except InputError as error:
+        if error.code != "no_rows":
+            raise
+    return sums
 
 
 def _drift_row(name: str, found: Drift) -> InputDrift:
@@ -271,6 +274,7 @@ ANALYSIS = Analysis(
     result=ValidateResult,
     run=run,
     check=check,
+    streams=lambda _request, _context: True,
     rehearsed=True,
     example={**CHALLENGER_FIT, "new_data": {name: row[:12] for name, row in CHALLENGER.items()}},
 )

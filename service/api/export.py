@@ -82,7 +82,8 @@ async def export_model(exchange: Exchange) -> Response:
             parts = {role: models.read(model_id, role) for role in ("model", "result")}
             if saved.has_data and query.keep_data:
                 dataset = saved.dataset()  # is held as stored, in base64, and in the answer
-                exchange.limits.require_memory(5 * dataset.nbytes, "The bundle")
+                what = "A bundle with its rows, which keep_data=false leaves out,"
+                exchange.limits.require_memory(5 * dataset.nbytes, what)
                 parts["data"] = whole_form(dataset)
             content = write_bundle(parts, models.get(model_id).view()["description"])
         else:

@@ -1,10 +1,12 @@
 """Every analysis that streams gives, for any split into parts, what it gives in memory."""
 
+import math
 import pickle
 from typing import get_args
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from service.analyses.core.catalogue import Call, analyses
 from service.analyses.core.context import Environment
@@ -12,7 +14,11 @@ from service.data import from_python
 from service.data.parted import split
 from service.engine.base.errors import InputError
 from service.engine.base.limits import Limits
+from service.engine.base.streams import Purpose, keyed_uniforms, poisson_counts
 from service.engine.diagnostics.residuals import Kind
+from service.engine.models.glm import refit
+from service.engine.streaming import bins
+from service.engine.streaming.cross_validation import Folds
 from tests.analyses.test_streamed import TIGHT, N, assert_same, binomial, columns, sizes
 
 COLUMNS = columns()
@@ -22,7 +28,9 @@ DATA = from_python(COLUMNS)
 
 @pytest.fixture(autouse=True)
 def _roomy_parts(monkeypatch):
+    """Batches of refits in memory stop at about 1e-8, so the plain solver is the twin here."""
     monkeypatch.setattr(Limits, "require_memory", lambda *_: None)
+    monkeypatch.setattr(refit, "USUAL_ITERATIONS", math.inf)
 
 
 def elsewhere(work, parts):
@@ -53,6 +61,11 @@ RATES = {"formula": "count ~ x + g + offset(log(u))", "family": "poisson"}
 NORMAL = {"formula": "normal ~ poly(x, 2) + g * sign + nearly", "weights": "u"}
 GROUPED = binomial("cbind(events, others) ~ x + g + sign", subset="k < 20")
 EVERY_KIND = list(get_args(Kind))
+POISSON = {"scheme": "poisson", "replicates": 12, "seed": 3, "include_replicates": True}
+PREDICTED = {
+    "statistic": "predictions",
+    "new_data": {"x": [1], "twice": [2], "gappy": [0], "g": ["c"]},
+}
 
 
 def nested(model, *formulas):
@@ -88,6 +101,19 @@ CASES = [
     ("residuals", {"model": ALIASED}),
     ("residuals", {"model": GROUPED, "kinds": EVERY_KIND, "seed": 4}),
     ("residuals", {"model": NORMAL, "kinds": EVERY_KIND, "seed": 5}),
+    ("roc", {"model": GROUPED, "curves": ["precision_recall", "calibration"], "threshold": 0.6}),
+    ("roc", {"model": binomial("word ~ x + gappy", prevalence=0.1, frequency_weights="times")}),
+    ("roc", {"outcome": "word", "score": "x", "event": "no", "frequency_weights": "times"}),
+    ("bootstrap", {"model": LOGIT | {"formula": "y ~ x + g"}, **POISSON}),
+    ("bootstrap", {"model": ALIASED, **POISSON, "method": "normal"}),
+    ("bootstrap", {"model": GROUPED, **POISSON, "cluster": "firm"}),
+    ("bootstrap", {"model": NORMAL, **POISSON, "cluster": "day", "method": "basic"}),
+    (
+        "bootstrap",
+        {"model": RATES, **POISSON, "statistic": "effects", "effects": {"kind": "ratio"}},
+    ),
+    ("bootstrap", {"model": ALIASED, **POISSON, "unit": "rows", **PREDICTED}),
+    ("bootstrap", {"model": binomial("y ~ x + I(x > 2.4)"), **POISSON}),
 ]
 QUICK = 4
 
@@ -110,6 +136,107 @@ def test_any_split_gives_the_result_in_memory(seed):
 )
 def test_new_rows_are_predicted_a_part_at_a_time(body):
     assert_same(streamed("predict", body, 1, "new_data"), in_memory("predict", body, "new_data"))
+
+
+@pytest.mark.parametrize("name", ["validate", "roc"])
+@pytest.mark.parametrize("model", [ALIASED, GROUPED, NORMAL])
+def test_new_rows_are_judged_a_part_at_a_time(name, model):
+    body = {"model": model | {"subset": "day > 3"}}
+    if name == "roc" and model is NORMAL:
+        body = {"model": binomial("y ~ x", link="probit")}
+    found, expected = streamed(name, body, 2, "new_data"), in_memory(name, body, "new_data")
+    codes = [sorted(x["code"] for x in one.pop("warnings")) for one in (found, expected)]
+    assert set(codes[0]) == set(codes[1])
+    assert_same(found, expected)
+
+
+def test_a_streamed_fit_is_validated():
+    body = {"model": LOGIT, "new_data": {name: own[:300] for name, own in COLUMNS.items()}}
+    found, expected = streamed("validate", body), in_memory("validate", body)
+    aucs = [one["training_metrics"].pop("auc") for one in (found, expected)]
+    assert aucs[0] == pytest.approx(aucs[1], abs=0.15)  # that of the digest
+    for key in ("training_metrics", "metrics", "calibration"):
+        assert_same(found[key], expected[key])
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        {"model": ALIASED | {"formula": "y ~ x + twice + gappy"}, "fold_column": "k"},
+        {"model": GROUPED, "group": "firm", "folds": 4, "repeats": 2, "seed": 1},
+        {"model": RATES, "fold_column": "g"},
+        {"model": binomial("y ~ x + g"), "group": "day", "seed": 2},
+    ],
+)
+def test_folds_are_those_in_memory(body):
+    found, expected = streamed("cross-validation", body, 1), in_memory("cross-validation", body)
+    assert not len(found.pop("predictions")["row"])
+    del expected["predictions"]
+    codes = [[x["code"] for x in one.pop("warnings")] for one in (found, expected)]
+    assert codes[0] == [*codes[1], "no_predictions"]
+    assert_same(found, expected)
+
+
+def test_a_separated_training_set_is_named():
+    body = {"model": ALIASED, "fold_column": "k"}
+    found = streamed("cross-validation", body)
+    assert [fold["status"] for fold in found["folds"]] == ["ok", "separation", "ok"]
+    assert "separated_folds" in [one["code"] for one in found["warnings"]]
+
+
+def test_random_folds_follow_the_rows_numbers():
+    folds = Folds(5, 1, 7).of(np.arange(N), 0)
+    assert np.abs(np.bincount(folds) - N / 5).max() < 4 * np.sqrt(N / 5)
+    body = {"model": RATES, "data": from_python(COLUMNS | {"fold": folds}), "fold_column": "fold"}
+    expected = Call(analyses()["cross-validation"], body).run()
+    for split_by in (1, 2):
+        found = streamed("cross-validation", {"model": RATES, "folds": 5, "seed": 7}, split_by)
+        assert_same(found["metrics"], expected["metrics"])
+
+
+@pytest.mark.parametrize("mean", [1, 7, 500])
+def test_poisson_counts_have_their_distribution(mean):
+    keys, means = np.arange(40_000), None if mean == 1 else np.full(40_000, float(mean))
+    counts, others = (poisson_counts(1, replicate, keys, means) for replicate in (0, 1))
+    places = keyed_uniforms(1, Purpose.POISSON, 0, keys)
+    assert np.array_equal(counts[:4000], stats.poisson.ppf(places[:4000], mean))
+    assert stats.kstest(places, "uniform").pvalue > 0.01
+    for other in (others, np.roll(counts, 1)):
+        assert abs(np.corrcoef(counts, other)[0, 1]) < 0.02
+
+
+def test_a_binned_curve_keeps_its_bound_and_has_exact_points(monkeypatch):
+    monkeypatch.setattr(bins, "MOST_BINS", 40)
+    body = {"model": LOGIT, "threshold": 0.37}
+    found, expected = streamed("roc", body, 1), in_memory("roc", body)
+    assert_same(streamed("roc", body, 2), found)
+    (said,) = (x["message"] for x in found["warnings"] if x["code"] == "binned_scores")
+    bound = float(said.split("at most ")[1].split(". ")[0])
+    assert 0 < abs(found["auc"] - expected["auc"]) <= bound < 0.05
+    assert_same(found["confusion"], expected["confusion"])
+    assert_same(found["brier"], expected["brier"])
+    curve, whole = found["curve"], expected["curve"]
+    assert 20 <= len(curve["threshold"]) <= 41
+    at = np.abs(whole["threshold"][1:, None] - curve["threshold"][1:]).argmin(axis=0) + 1
+    assert_same({x: own[1:] for x, own in curve.items()}, {x: own[at] for x, own in whole.items()})
+
+
+@pytest.mark.parametrize(
+    ("name", "more"),
+    [
+        ("bootstrap", {"scheme": "cases"}),
+        ("bootstrap", {"method": "bca"}),
+        ("bootstrap", {"statistic": "effects"}),
+        ("bootstrap", {"strata": "g"}),
+        ("cross-validation", {"method": "holdout"}),
+        ("cross-validation", {"stratified": True}),
+        ("roc", {"smooth": True}),
+    ],
+)
+def test_options_that_need_all_rows_are_named(name, more):
+    with pytest.raises(InputError, match="/v1/datasets/sample") as refusal:
+        streamed(name, {"model": LOGIT, **more})
+    assert [refusal.value.field] == list(more)
 
 
 def test_faults_of_new_rows_keep_their_numbers():

@@ -56,10 +56,10 @@ class Drill:
         return to_json(Call(ANALYSIS, twin.body).run())
 
 
-def execute(store):
+def execute(store, limits=DEFAULT_LIMITS):
     """Run the next job on this thread."""
     lease, row = Leases(store.database).claim(60)
-    executor = Executor(store, JobSettings(), DEFAULT_LIMITS, lambda: 1)
+    executor = Executor(store, JobSettings(), limits, lambda: 1)
     return executor.run(Assignment(lease.job_id, lease.token, row.analysis, row.seed))
 
 

@@ -10,12 +10,12 @@ from service.analyses.core.large import outgrows_memory, read_parts
 from service.analyses.core.requests import Request
 from service.data import Dataset
 from service.data.parted import PartedDataset
-from service.engine.base.errors import InputError, Notice
+from service.engine.base.errors import Notice
 from service.engine.base.limits import Limits
 from service.engine.frame.table import DeclaredType, Needs, Table
-from service.engine.models.glm.spec import GlmSpec
 from service.engine.protocol.model import Problem
 from service.engine.streaming.parts import Parts
+from service.engine.streaming.problem import predicts_by_row
 
 R = TypeVar("R")
 
@@ -31,7 +31,7 @@ class _TypedRows(Dataset):
     typed: Table | None = None
 
     @classmethod
-    def of(cls, table: Table) -> "_TypedRows":
+    def having(cls, table: Table) -> "_TypedRows":
         """`n_rows` counts those that `table` leaves out between its first and its last."""
         span = table.row_number(-1) + 1 - table.row_number(0)
         return cls(table.columns, span, False, typed=table)
@@ -65,18 +65,24 @@ class _Brief(Generic[R]):
 
     @classmethod
     def of(cls, context: Context, work: Callable[[Any, Context], R]) -> "_Brief[R]":
-        request = context.request.model_copy(update=dict.fromkeys(context.request.given(*_SOURCES)))
-        return cls(work, request, context.limits, {x: getattr(context, x) for x in _KNOWN})
+        request = context.request
+        changes: dict[str, object] = dict.fromkeys(request.given(*_SOURCES))
+        known = {x: getattr(context, x) for x in _KNOWN if request.given("model", "model_id")}
+        changes["model"] = known.get("spec")
+        return cls(work, request.model_copy(update=changes), context.limits, known)
+
+    def on_rows(self, table: Table) -> _Answer[R]:
+        return self._answer(self.request, table, dataset=_TypedRows.having(table))
 
     def on_new_rows(self, table: Table) -> _Answer[R]:
         return self._answer(
-            self.request.model_copy(update={"new_data": _TypedRows.of(table)}), table
+            self.request.model_copy(update={"new_data": _TypedRows.having(table)}), table
         )
 
     def on_fitted_rows(self, part: Problem, others: Table | None) -> _Answer[R]:
         table = part.sample.table
         return self._answer(
-            self.request, table, problem=part, dataset=_TypedRows.of(others or table)
+            self.request, table, problem=part, dataset=_TypedRows.having(others or table)
         )
 
     def _answer(self, request: Request, table: Table, **rows: object) -> _Answer[R]:
@@ -87,8 +93,8 @@ class _Brief(Generic[R]):
 
 
 def streams_new_rows(context: Context, data: Dataset | None) -> bool:
-    """Whether they are read a part at a time. A GLM predicts each row by itself."""
-    if not isinstance(data, PartedDataset) or type(context.spec) is not GlmSpec:
+    """Whether they are read a part at a time."""
+    if not isinstance(data, PartedDataset) or not (data.n_rows and predicts_by_row(context.spec)):
         return False
     needs = Needs(tuple(context.types))
     return context.must_stream or outgrows_memory(data, needs, context.limits)
@@ -109,6 +115,11 @@ def new_parts(
 def over_new_rows(context: Context, parts: Parts, work: Callable[[Any, Context], R]) -> Iterator[R]:
     """`work(request, context)`, with each part as `new_data`. It has to be picklable."""
     return _noted(context, parts.each(_Brief.of(context, work).on_new_rows))
+
+
+def over_rows(context: Context, parts: Parts, work: Callable[[Any, Context], R]) -> Iterator[R]:
+    """The same with each part as the dataset."""
+    return _noted(context, parts.each(_Brief.of(context, work).on_rows))
 
 
 def over_fitted_rows(
@@ -141,15 +152,3 @@ def _of_all(n_parts: int, said: Sequence[tuple[Notice, tuple[int, int]]]) -> Not
     if later := len({span for _, span in said}) - 1:
         message += f" There are such rows in {later:,} more of the data's parts."
     return replace(notice, message=message)
-
-
-def unless_no_rows(
-    work: Callable[[Any, Context], R], request: Request, context: Context
-) -> R | None:
-    """None for a part that has no usable row, as the whole may still have some."""
-    try:
-        return work(request, context)
-    except InputError as error:
-        if error.code != "no_rows":
-            raise
-    return None

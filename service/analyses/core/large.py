@@ -34,7 +34,7 @@ def require_room(dataset: Dataset, needs: Needs, limits: Limits) -> None:
     if isinstance(dataset, PartedDataset) and dataset.bytes_of(needs.columns) > limits.memory_bytes:
         for name in needs.columns:
             dataset.require(name, (needs.fields or {}).get(name))
-        raise too_large("This request, unlike a plain GLM's 'fit',")
+        raise too_large("This request")
 
 
 @dataclass(frozen=True)

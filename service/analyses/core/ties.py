@@ -1,6 +1,6 @@
 """Reading the columns that say how a fit's rows depend on each other."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import reduce
 from operator import or_
@@ -77,7 +77,11 @@ def tie_keys(dependence: Dependence, labels: Table, fitted: Table) -> list[Float
     """For a part of the data, with the `labels` of `tie_needs`: numbers that hold in every part."""
     if dependence.time is not None:
         return [_times(lambda _: labels, dependence.time, fitted)]
-    needs = (Needs.of("category", cluster=name) for name in dependence.clusters)
+    needs = [Needs.of("category", cluster=name) for name in dependence.clusters]
+    return label_keys(needs, labels, fitted)
+
+
+def label_keys(needs: Sequence[Needs], labels: Table, fitted: Table) -> list[FloatArray]:
     columns = (fitted_column(lambda _: labels, one, fitted) for one in needs)
     return [one.values if isinstance(one, Numeric) else one.codes.astype(float) for one in columns]
 

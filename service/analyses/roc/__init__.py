@@ -8,6 +8,7 @@ from service.analyses.core.declaration import Analysis
 from service.analyses.core.examples import CHALLENGER_FIT
 from service.analyses.core.results import caveats
 from service.analyses.roc.figures import figures
+from service.analyses.roc.in_parts import source_of
 from service.analyses.roc.request import RocRequest
 from service.analyses.roc.result import RocOfEvent, RocResult
 from service.analyses.roc.sources import Source
@@ -17,15 +18,15 @@ from service.engine.diagnostics.scores import event_level
 
 def check(request: RocRequest, context: Context) -> float:
     request.check_options()
-    return Source(request, context).check()
+    return source_of(request, context).check()
 
 
 def run(request: RocRequest, context: Context) -> RocResult:
-    source = Source(request, context)
+    source = source_of(request, context)
     if source.has_several_classes:
         return _against_the_rest(source)
     found, notices = figures(source, 0)
-    rest = {"dropped_rows": source.sample.dropped, "warnings": caveats(notices)}
+    rest = {"dropped_rows": source.dropped, "warnings": caveats(notices)}
     return cast("RocResult", {**found, **rest})
 
 
@@ -59,7 +60,7 @@ def _against_the_rest(source: Source) -> RocResult:
         **found[event],  # type: ignore[typeddict-item]  # `model_used` is added later
         classes=list(found.values()),
         mean_auc=fmean(one["auc"] for one in found.values()),
-        dropped_rows=source.sample.dropped,
+        dropped_rows=source.dropped,
         warnings=caveats(notices),
     )
 
@@ -71,6 +72,7 @@ ANALYSIS = Analysis(
     result=RocResult,
     run=run,
     check=check,
+    streams=lambda _request, _context: True,
     rehearsed=True,
     rows="curve",
     example=CHALLENGER_FIT,

@@ -24,7 +24,7 @@ from service.analyses.roc.sources import Source
 from service.engine.base.arrays import FloatArray
 from service.engine.base.errors import InputError, Notice
 from service.engine.diagnostics.binormal import Transform, fit_binormal
-from service.engine.diagnostics.calibration import brier_score, risk_groups
+from service.engine.diagnostics.calibration import risk_groups
 from service.engine.diagnostics.scores import Scores
 from service.engine.numerics.distributions import critical_value, two_sided_p
 from service.engine.numerics.long_arrays import blockwise
@@ -54,15 +54,13 @@ def figures(source: Source, index: int) -> tuple[RocOfEvent, list[Notice]]:
     _require_both_classes(roc, request)
     thresholds = np.full(len(roc.scores) + 1, np.inf)
     blockwise(scores.to_score, roc.scores, out=thresholds[1:])
-    risks = thresholds[1:] if thresholds[1] <= 1 and thresholds[-1] >= 0 else None
-    by_outcome = bool(scores.case_control_offset) and request.new_data is None
-    if by_outcome:
-        risks = scores.to_score(roc.scores + scores.case_control_offset)
+    risks, brier = source.risks(roc, scores) or (None, math.nan)
     best = _best_threshold(roc, thresholds, request.costs)
     threshold = request.threshold
     if threshold is None:
         threshold = 0.5 if request.from_model or risks is not None else best["threshold"]
-    clustered, shown = ClusteredCurve.of(source, scores), roc.points(request.max_points)
+    clustered = ClusteredCurve.of(source, scores) if source.has_rows else None
+    shown = roc.points(request.max_points)
     error = roc.auc_std_error if clustered is None else clustered.std_error()
     margin = critical_value(request.level, math.inf if clustered is None else clustered.df) * error
     result = RocOfEvent(
@@ -71,7 +69,7 @@ def figures(source: Source, index: int) -> tuple[RocOfEvent, list[Notice]]:
         auc_conf_low=float(np.maximum(roc.auc - margin, 0)),
         auc_conf_high=float(np.minimum(roc.auc + margin, 1)),
         average_precision=roc.average_precision,
-        brier=math.nan if risks is None else brier_score(roc, risks),
+        brier=brier,
         event=scores.event,
         n_events=count(roc.n_events),
         n_non_events=count(roc.n_others),
@@ -86,8 +84,8 @@ def figures(source: Source, index: int) -> tuple[RocOfEvent, list[Notice]]:
     )
     notices = [
         *_notices(request, roc, error),
-        *_weight_notices(source, scores),
-        *[CASE_CONTROL] * by_outcome,
+        *(weight_notices(source, scores) if source.has_rows else ()),
+        *[CASE_CONTROL] * source.by_outcome(scores),
     ]
     if "precision_recall" in request.curves:
         result["precision_recall"] = PrecisionRecallCurve(
@@ -138,7 +136,7 @@ def _notices(request: RocRequest, roc: Roc, error: float) -> Iterator[Notice]:
         )
 
 
-def _weight_notices(source: Source, scores: Scores) -> Iterator[Notice]:
+def weight_notices(source: Source, scores: Scores) -> Iterator[Notice]:
     weights = source.sample.weights
     if weights is not None and scores_look_sampled(scores.ranks, scores.outcome, weights):
         yield Notice(

@@ -10,7 +10,8 @@ from service.engine.diagnostics.binormal import Transform
 
 
 class RocCurve(TypedDict):
-    """The origin, and a point for each distinct score from the highest down."""
+    """The origin, and a point for each distinct score from the highest down; with the warning
+    `binned_scores`, for some of them."""
 
     threshold: FloatArray
     """A score of at least this is called an event; null at the origin, where none is."""

@@ -1,6 +1,7 @@
 """Where a ROC curve's scores come from: two columns, a model's own rows, or new rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -15,9 +16,10 @@ from service.analyses.core.new_rows import (
 )
 from service.analyses.roc.request import RocRequest
 from service.data import Dataset
-from service.engine.base.arrays import FloatArray
+from service.engine.base.arrays import FloatArray, IntArray
 from service.engine.base.caching import cached_property
 from service.engine.base.errors import InputError, Notice, RowError, listing, quoted
+from service.engine.diagnostics.calibration import brier_score
 from service.engine.diagnostics.scores import (
     Scores,
     class_scores,
@@ -27,8 +29,9 @@ from service.engine.diagnostics.scores import (
     not_binary,
 )
 from service.engine.frame.sample import Sample, select_sample
-from service.engine.frame.table import Column, Needs, Table
-from service.engine.numerics.roc import split_trials
+from service.engine.frame.table import Column, Needs
+from service.engine.numerics.long_arrays import blockwise
+from service.engine.numerics.roc import Roc, split_trials
 from service.engine.protocol.model import Model
 
 RIVAL_SCORE = "versus.score"
@@ -42,6 +45,25 @@ ROW_BYTES = 160.0
 class Source:
     request: RocRequest
     context: Context
+    is_part: bool = False
+    """Whether the rows are some of many, and so need not have both of the outcome's levels."""
+    has_rows: ClassVar[bool] = True
+    """Whether `scores` are of the rows of `sample`, and not of bins."""
+
+    @property
+    def dropped(self) -> IntArray:
+        return self.sample.dropped
+
+    def by_outcome(self, scores: Scores) -> bool:
+        """Whether the rows are a case-control sample."""
+        return bool(scores.case_control_offset) and self.request.new_data is None
+
+    def risks(self, roc: Roc, scores: Scores) -> tuple[FloatArray, float] | None:
+        """The probability at each point and the Brier score, if the scores are probabilities."""
+        shifted = self.by_outcome(scores)
+        ranks = roc.scores + scores.case_control_offset if shifted else roc.scores
+        risks = blockwise(scores.to_score, ranks)
+        return (risks, brier_score(roc, risks)) if risks[0] <= 1 and risks[-1] >= 0 else None
 
     @property
     def _rival_score(self) -> str | None:
@@ -101,7 +123,8 @@ class Source:
         """The event's; or for a model of several classes, each class's against the rest."""
         request = self.request
         if request.outcome is not None and request.score is not None:
-            return [column_scores(self.sample, request.outcome, request.score, request.event)]
+            named = request.outcome, request.score, request.event
+            return [column_scores(self.sample, *named, compact=not self.is_part)]
         model = self.context.model
         if self.has_several_classes:
             needed = ROW_BYTES * self.sample.n_rows * len(model.outputs)
@@ -167,7 +190,8 @@ class Source:
         )
         return [scores.ranks for scores in second]
 
-    def _column_sample(self) -> Sample:
+    @property
+    def column_needs(self) -> Needs:
         request = self.request
         numbers = {
             "score": request.score,
@@ -176,7 +200,10 @@ class Source:
         }
         needs = Needs.of("number", **numbers, **{RIVAL_SCORE: self._rival_score})
         # Labels such as "0" and "1" are two classes; proportions can only come with weights.
-        needs |= Needs.of("any" if request.weights else "category", outcome=request.outcome)
+        return needs | Needs.of("any" if request.weights else "category", outcome=request.outcome)
+
+    def _column_sample(self) -> Sample:
+        request, needs = self.request, self.column_needs
         try:
             sample = select_sample(
                 self.context.read(needs),
@@ -200,7 +227,8 @@ class Source:
             columns |= data.table(needs, {self._rival_score: "number"})[0].columns
         for fit in self._fits:
             columns |= read_new(fit, data, (*response_of(fit).columns, *fit.model.inputs)).columns
-        table = Table({name: columns[name] for name in data.names if name in columns}, data.n_rows)
+        ordered = {name: columns[name] for name in data.names if name in columns}
+        table = replace(read_new(context, data, ()), columns=ordered)
         sample = observed_sample(context, *with_all_weights(context, table, data))
         for fit in self._fits:
             sample = estimable_sample(context, fit.model, sample)

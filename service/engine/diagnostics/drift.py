@@ -5,7 +5,7 @@ samples of one population, PSI / (1/n + 1/m) is about χ² with one less df than
 terms are those of Pearson's two-sample statistic to second order.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -121,7 +121,7 @@ def drift(before: Histogram, column: Column, copies: FloatArray | None) -> Drift
     known = recoded(factor, before.levels).codes
     fresh = (known < 0) & (factor.codes >= 0)
     counts = _counts(np.where(fresh, size, known % size), size + 1, copies)
-    often = np.bincount(factor.codes[fresh])
+    often = np.bincount(factor.codes[fresh], None if copies is None else copies[fresh])
     new_levels = [factor.levels[at] for at in np.argsort(-often, kind="stable") if often[at]]
     order = np.argsort(-before.counts[:-1], kind="stable")
     own, rare = np.sort(order[:MOST_LEVEL_BINS]), order[MOST_LEVEL_BINS:]
@@ -132,6 +132,15 @@ def drift(before: Histogram, column: Column, copies: FloatArray | None) -> Drift
         new_levels,
         float(counts[-1]),
     )
+
+
+def counted_drift(before: Histogram, like: Column, counts: FloatArray) -> Drift:
+    """From `Histogram.counted` of new rows, whose column has the type and levels of `like`."""
+    if isinstance(like, Numeric):
+        assert before.cuts is not None
+        return drift(before, Numeric(np.append(before.cuts, [np.inf, np.nan])), counts)
+    codes = np.append(np.arange(len(like.levels)), -1).astype(np.int32)
+    return drift(before, replace(like, codes=codes), counts)
 
 
 def _interval_labels(cuts: FloatArray) -> list[str]:

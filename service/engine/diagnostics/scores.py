@@ -170,13 +170,20 @@ def _tying_equal_rows(ranks: FloatArray, table: Table, inputs: tuple[str, ...]) 
 
 
 def column_scores(
-    sample: Sample, outcome: str, score: str, event: bool | float | str | None = None
+    sample: Sample,
+    outcome: str,
+    score: str,
+    event: bool | float | str | None = None,
+    *,
+    compact: bool = True,
 ) -> Scores:
-    """An outcome is 0 or 1, a proportion with trials in the weights, or one of two labels."""
+    """An outcome is 0 or 1, a proportion with trials in the weights, or one of two labels. Without
+    `compact`, the labels are all that the column has, in these rows or others."""
     table, weights = sample.table, product(sample.weights, sample.frequency)
     ranks, column = table.numbers(score, "score"), table.column(outcome, "outcome")
     if isinstance(column, Categorical) or event is not None:
-        events, label = _events(column.categorical().compact(), outcome, event)
+        factor = column.categorical()
+        events, label = _events(factor.compact() if compact else factor, outcome, event)
         return Scores(ranks, events, weights, event=label)
     shares = column.values
     bad = (shares < 0) | (shares > 1)

@@ -221,11 +221,12 @@ def _size_notices(plan: Plan, model: Model, statistic: Statistic) -> tuple[Notic
         rows, clusters = scores.sandwich_rows(model, "HC0", population.members)
         assert clusters is not None
         return Support.of(problem, model, rows, clusters).notices(LEAST_DF, "")
-    message = (
-        f"Only {population.size:.0f} {population.unit} are resampled, so the intervals are likely "
-        "too short."
-    )
-    return (Notice("few_clusters", message),)
+    return (few_groups(population.size, population.unit),)
+
+
+def few_groups(count: float, unit: str) -> Notice:
+    message = f"Only {count:.0f} {unit} are resampled, so the intervals are likely too short."
+    return Notice("few_clusters", message)
 
 
 def _clip_notices(task: Replication) -> tuple[Notice, ...]:

@@ -15,16 +15,16 @@ from service.engine.protocol.scores import Scores
 from service.engine.resampling.acceleration import has_scores
 from service.engine.resampling.population import RowUnit
 
-SchemeName = Literal["cases", "residual", "parametric", "smooth", "subsample", "wild"]
+SchemeName = Literal["cases", "residual", "parametric", "smooth", "subsample", "wild", "poisson"]
 Method = Literal["bca", "percentile", "basic", "normal", "studentized", "abc"]
 StatisticName = Literal["coefficients", "auc", "predictions", "effects"]
 
-DRAWS_UNITS: tuple[SchemeName, ...] = ("cases", "smooth", "subsample")
+DRAWS_UNITS: tuple[SchemeName, ...] = ("cases", "smooth", "subsample", "poisson")
 """The other schemes keep the rows, and make their responses or their scores anew."""
 _SCHEMES_OF_OPTION = {
     "unit": DRAWS_UNITS,
-    "strata": DRAWS_UNITS,
-    "cluster": ("cases", "subsample", "wild"),
+    "strata": ("cases", "smooth", "subsample"),
+    "cluster": ("cases", "subsample", "wild", "poisson"),
     "bandwidth": ("smooth",),
     "subsample_size": ("subsample",),
 }
@@ -72,6 +72,9 @@ def choose_scheme(problem: Problem, choices: Choices) -> SchemeName:
             raise InputError("conflicting_fields", detail, name)
     if scheme == "wild":
         _check_wild(problem, choices)
+    if scheme == "poisson" and choices.tests:
+        detail = "The scheme 'poisson' has no test of a 'null_model'. Use another 'scheme'."
+        raise InputError("conflicting_fields", detail, "null_model")
     if reason := _against_scheme(problem, scheme):
         usable = (f"'{one}'" for one in _USUAL if not _against_scheme(problem, one))
         lack = Lack(f"{reason}. Use the 'scheme' {' or '.join(usable)}", "scheme")
@@ -160,6 +163,8 @@ def _against_method(
         return "its corrections are those of a simple random sample, and not of a survey"
     if method == "bca" and scheme == "wild":
         return "random signs leave no skewness to correct"
+    if method == "bca" and scheme == "poisson":
+        return "its acceleration is worked out only for replicates of the sample's size"
     if method == "abc":
         if scheme != "cases":
             return "it approximates the scheme 'cases'"

@@ -1,13 +1,15 @@
 """Cross-validating one or several models on the same splits, and comparing them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from service.engine.base.arrays import BoolArray, FloatArray
+from service.engine.base.arrays import BoolArray, FloatArray, IntArray
 from service.engine.base.chunks import Runner
 from service.engine.base.errors import InputError, Notice, listing
 from service.engine.protocol.responses import FamilyResponse
@@ -82,11 +84,12 @@ def validate_on(
     for task, own in zip(tasks, found, strict=True):
         scored = _scored(task, own, own.known)
         metrics, by_split = scored.pooled(), scored.by_part(splits.starts)
-        notices = _fit_notices(task, own) + _row_notices(task, own)
-        notices += _auc_notices(metrics, by_split, splits)
+        notices = fit_notices(own.status, partial(task.first_error, own.status))
+        notices += _row_notices(task, own)
+        notices += auc_notices(metrics, by_split, splits)
         verdict = HeldOutVerdict(
             metrics,
-            notices + (_undefined_notices(metrics) if own.known.any() else ()),
+            notices + (undefined_notices(metrics) if own.known.any() else ()),
             held_out=own,
             by_split=by_split,
         )
@@ -162,8 +165,8 @@ def _squares(trainer: Trainer) -> FloatArray:
     return (found.observed - found.predicted) ** 2 * (1 if found.weights is None else found.weights)
 
 
-def _fit_notices(task: Validation, found: HeldOut) -> tuple[Notice, ...]:
-    counts, total = np.bincount(found.status, minlength=len(Status)), len(found.status)
+def fit_notices(statuses: NDArray[np.int8], first_error: Callable[[], str]) -> tuple[Notice, ...]:
+    counts, total = np.bincount(statuses, minlength=len(Status)), len(statuses)
     kept = "Their predictions are kept, since leaving them out would flatter the model, but they"
     messages = {
         Status.SEPARATION: (
@@ -174,7 +177,7 @@ def _fit_notices(task: Validation, found: HeldOut) -> tuple[Notice, ...]:
         Status.NOT_CONVERGED: ("unconverged_folds", f"did not converge. {kept} are unreliable."),
     }
     if counts[Status.UNDEFINED]:
-        reason = task.first_error(found.status)
+        reason = first_error()
         messages[Status.UNDEFINED] = ("failed_folds", f"could not be fitted. The first: {reason}")
     return tuple(
         Notice(code, f"{counts[status]:,} of {total:,} training sets {message}")
@@ -188,15 +191,21 @@ def _row_notices(task: Validation, found: HeldOut) -> tuple[Notice, ...]:
     if not lost.any():
         return ()
     rows = task.trainer.problem.sample.table.row_numbers[np.unique(splits.rows[lost])]
+    return lost_notices(splits.copies[lost].sum(), splits.copies.sum(), rows)
+
+
+def lost_notices(lost: float, total: float, rows: IntArray) -> tuple[Notice, ...]:
+    if not lost:
+        return ()
     message = (
-        f"{splits.copies[lost].sum():,.0f} of {splits.copies.sum():,.0f} observations have "
+        f"{lost:,.0f} of {total:,.0f} observations have "
         f"no prediction and are left out of the metrics (rows {listing(rows.tolist())}): their "
         "training set lacks their level or combination of levels, or could not be fitted."
     )
     return (Notice("not_predicted", message),)
 
 
-def _auc_notices(
+def auc_notices(
     metrics: Metrics, by_split: dict[str, FloatArray], splits: Splits
 ) -> tuple[Notice, ...]:
     """Holding out an event lowers the fit that predicts it (Airola and others 2011)."""
@@ -213,7 +222,7 @@ def _auc_notices(
     return (Notice("pooled_auc", message),)
 
 
-def _undefined_notices(metrics: Metrics) -> tuple[Notice, ...]:
+def undefined_notices(metrics: Metrics) -> tuple[Notice, ...]:
     names = [n for n in ("mean_deviance", "log_loss") if not math.isfinite(metrics.get(n, 0.0))]
     if not names:
         return ()
@@ -235,7 +244,7 @@ def correct_optimism(
         notices = tally.notices("estimate of optimism")
         verdict = CorrectedVerdict(
             metrics,
-            notices + (_undefined_notices(metrics) if tally.enough else ()),
+            notices + (undefined_notices(metrics) if tally.enough else ()),
             apparent=own.apparent,
             optimism={name: own.apparent[name] - value for name, value in metrics.items()},
             tally=tally,

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from service.engine.base.arrays import FloatArray
+from service.engine.base.arrays import FloatArray, IntArray
 from service.engine.base.errors import Notice, listing, quoted
 from service.engine.diagnostics.drift import Drift
 from service.engine.numerics.distributions import critical_value
@@ -40,10 +40,38 @@ class Groups:
     conf_low: FloatArray
     conf_high: FloatArray
 
+    @classmethod
+    def of(
+        cls,
+        size: FloatArray,
+        rows: FloatArray,
+        observed: FloatArray,
+        predicted: FloatArray,
+        squares: FloatArray | None,
+        level: float,
+    ) -> "Groups":
+        """The limits are Wilson's for a share; else from `squares`, the Σ c w² (r − mean)² of each
+        group's residuals."""
+        if squares is None:
+            z = critical_value(level)
+            centre = (size * observed + z**2 / 2) / (size + z**2)
+            margin = z * np.sqrt(size * observed * (1 - observed) + z**2 / 4) / (size + z**2)
+        else:
+            factors = [critical_value(level, n - 1) if n > 1 else math.nan for n in rows]
+            centre = observed
+            margin = np.array(factors) * np.sqrt(squares * rows / (rows - 1)) / size
+        return cls(size, predicted, observed, centre - margin, centre + margin)
+
+
+def group_numbers(mass: FloatArray, count: int) -> IntArray:
+    """Of predictions that rise, and have these weights."""
+    middles = (count * (mass.cumsum() - mass / 2) / mass.sum()).astype(np.int64)
+    return np.unique(np.minimum(middles, count - 1), return_inverse=True)[1]
+
 
 def groups_of(scored: Scored, count: int, level: float) -> list[Groups]:
-    """For each outcome. The limits are Wilson's for a share, else from the group's residuals."""
-    found, z = scored.assessment, critical_value(level)
+    """For each outcome."""
+    found = scored.assessment
     prior = np.ones(len(scored.copies)) if found.weights is None else found.weights
     result = []
     for all_observed, all_predicted in outcomes(scored):
@@ -51,20 +79,14 @@ def groups_of(scored: Scored, count: int, level: float) -> list[Groups]:
         y, fit, copies = all_observed[used], all_predicted[used], scored.copies[used]
         weights = copies * prior[used]
         ties = np.unique(fit, return_inverse=True)[1]
-        mass = np.bincount(ties, weights)
-        middles = (count * (mass.cumsum() - mass / 2) / mass.sum()).astype(np.int64)
-        group = np.unique(np.minimum(middles, count - 1), return_inverse=True)[1][ties]
+        group = group_numbers(np.bincount(ties, weights).astype(np.float64), count)[ties]
         size, rows = (np.bincount(group, one).astype(np.float64) for one in (weights, copies))
         observed, predicted = (np.bincount(group, weights * one) / size for one in (y, fit))
+        squares = None
         if found.kind == "number":
             gaps = y - fit - (observed - predicted)[group]
-            squares = np.bincount(group, weights * prior[used] * gaps**2) * rows / (rows - 1)
-            factors = [critical_value(level, n - 1) if n > 1 else math.nan for n in rows]
-            centre, margin = observed, np.array(factors) * np.sqrt(squares) / size
-        else:
-            centre = (size * observed + z**2 / 2) / (size + z**2)
-            margin = z * np.sqrt(size * observed * (1 - observed) + z**2 / 4) / (size + z**2)
-        result.append(Groups(size, predicted, observed, centre - margin, centre + margin))
+            squares = np.bincount(group, weights * prior[used] * gaps**2).astype(np.float64)
+        result.append(Groups.of(size, rows, observed, predicted, squares, level))
     return result
 
 

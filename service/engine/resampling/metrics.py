@@ -87,13 +87,16 @@ class Scored:
                 metrics["auc"][part] = self._auc(slice(starts[part], starts[part + 1]))
         return metrics
 
-    def _auc(self, part: slice) -> float:
+    def ranked(self, part: slice) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The scores, outcomes and weights of the items that count."""
         at = part.start + np.flatnonzero(self._weights[part])
-        if not len(at):
-            return np.nan
         # Predictions that are equal but for rounding, which differs between fits, are ties.
         scores = np.round(special.logit(np.clip(self.assessment.predicted[at], 0, 1)), TIED_DIGITS)
-        return area_under_curve(scores, self.assessment.observed[at], self._weights[at])
+        return scores, self.assessment.observed[at], self._weights[at]
+
+    def _auc(self, part: slice) -> float:
+        ranked = self.ranked(part)
+        return area_under_curve(*ranked) if len(ranked[0]) else np.nan
 
 
 def _binary_losses(found: Assessment) -> dict[str, FloatArray]:

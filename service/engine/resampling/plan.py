@@ -34,7 +34,7 @@ from service.engine.resampling.response_schemes import (
     has_additive_errors,
     written_out,
 )
-from service.engine.resampling.schemes import Cases, Scheme, Subsamples
+from service.engine.resampling.schemes import Cases, Poisson, Scheme, Subsamples
 from service.engine.resampling.wild import Wild
 
 DEFAULT_REPLICATES = 2000
@@ -91,7 +91,8 @@ class Plan:
     @property
     def n_rows(self) -> float:
         """Of one replicate. Frequency-weighted rows are written out if each copy needs a draw."""
-        sample, weighted = self.drawn_from.sample, self.scheme in ("cases", "subsample", "wild")
+        sample = self.drawn_from.sample
+        weighted = self.scheme in ("cases", "subsample", "wild", "poisson")
         return sample.n_rows if weighted or self.draws_means else sample.n_obs
 
     def start(self, model: Model) -> Model:
@@ -114,7 +115,7 @@ class Plan:
             return Subsamples(self.population, seed, self.subsample_size)
         if self.scheme == "smooth":
             return Smooth(self.population, model, seed, self.bandwidth)
-        return Cases(self.population, seed)
+        return (Poisson if self.scheme == "poisson" else Cases)(self.population, seed)
 
     def laid_out(self, problem: Problem) -> Problem:
         """Any problem of the same rows, with a row for each new response."""
@@ -136,10 +137,10 @@ def make_plan(problem: Problem, choices: Choices, limits: Limits) -> Plan:
     population: Population | None = None
     if choices.design is not None:
         population = SurveyPopulation.of(problem, choices.design)
-    elif scheme == "wild":
+    elif scheme in ("wild", "poisson"):
         grouped = choices.cluster is not None or problem.units is not None
         unit: RowUnit | None = None if grouped else "repeated_rows"
-        population = find_population(problem, unit, None, choices.cluster)
+        population = find_population(problem, choices.unit or unit, None, choices.cluster)
     elif scheme in DRAWS_UNITS:
         population = find_population(problem, choices.unit, choices.strata, choices.cluster)
     plan = Plan(problem, choices, scheme, choose_method(problem, choices, scheme), population)

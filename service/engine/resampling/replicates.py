@@ -1,6 +1,8 @@
 """Refitting a scheme's replicates, in chunks, and evaluating a statistic on each."""
 
 import math
+from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
@@ -124,6 +126,13 @@ class Replicates(NamedTuple):
         return np.asarray(self.status == Status.OK)
 
 
+class OwnRefits(Scheme):
+    """A scheme that fits its replicates itself, for a statistic of their coefficients alone."""
+
+    @abstractmethod
+    def refit_all(self, count: int) -> Iterator[tuple[Status, Model | None]]: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Replication:
     scheme: Scheme
@@ -149,18 +158,36 @@ class Replication:
         return batch_size(problem) if self.solver else plain_chunk_size(problem.seconds())
 
     def run(self, runner: Runner) -> Replicates:
+        if isinstance(self.scheme, OwnRefits):
+            return _of_own_refits(self, self.scheme)
         chunks = runner(replicate_chunk, self, math.ceil(self.count / self.chunk_size))
         return Replicates(*(np.concatenate([c[key] for c in chunks]) for key in Replicates._fields))
 
 
-def replicate_chunk(task: Replication, index: int) -> Chunk:
-    numbers = range(index * task.chunk_size, (index + 1) * task.chunk_size)
-    count, width = min(len(numbers), task.count - numbers.start), len(task.estimate)
-    found = Replicates(
+def _blank(task: Replication, count: int) -> Replicates:
+    width = len(task.estimate)
+    return Replicates(
         np.full((count, width), np.nan),
         np.full((count, width * task.with_errors), np.nan),
         np.zeros(count, np.int8),
     )
+
+
+def _of_own_refits(task: Replication, scheme: OwnRefits) -> Replicates:
+    found = _blank(task, task.count)
+    for at, (status, refit) in enumerate(checked(scheme.refit_all(task.count))):
+        lost = refit is not None and refit_status(refit, task.model) == Status.ALIASED
+        found.status[at] = Status.ALIASED if lost else status
+        if refit is not None and found.status[at] == Status.OK:
+            _evaluate(task, Draw(scheme.problem, replicate=at), refit, found, at)
+    _mark_undefined(found, np.isfinite(task.estimate))
+    return found
+
+
+def replicate_chunk(task: Replication, index: int) -> Chunk:
+    numbers = range(index * task.chunk_size, (index + 1) * task.chunk_size)
+    count = min(len(numbers), task.count - numbers.start)
+    found = _blank(task, count)
     with single_threaded_blas(), np.errstate(all="ignore"):
         if task.solver is None:
             for at in checked(range(count)):

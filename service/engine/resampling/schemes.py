@@ -8,6 +8,8 @@ import numpy as np
 
 from service.engine.base.arrays import FloatArray, IntArray
 from service.engine.base.caching import cached_property
+from service.engine.base.errors import InputError
+from service.engine.base.streams import poisson_counts
 from service.engine.protocol.model import Model, Problem
 from service.engine.protocol.responses import Responses
 from service.engine.resampling.population import Population
@@ -88,6 +90,30 @@ class Cases(Reweighting):
 
     def unit_counts(self, replicates: range) -> FloatArray:
         return self.population.with_replacement(self.seed, replicates)
+
+
+@dataclass(frozen=True, eq=False)
+class Poisson(Reweighting):
+    """Each copy of a unit counts a Poisson(1) number of times, whatever the others do (Hanley and
+    MacGibbon 2006). So rows that are read in parts get the same replicates."""
+
+    seed: int
+
+    @cached_property
+    def _keys(self) -> IntArray:
+        numbers, count = self.problem.sample.table.row_numbers, len(self.population.copies)
+        by_row = self.population.members is None and (np.diff(numbers) > 0).all()
+        return numbers if by_row else np.arange(count)
+
+    def unit_counts(self, replicates: range) -> FloatArray:
+        copies = self.population.copies
+        means = None if (copies == 1).all() else copies
+        return np.array([poisson_counts(self.seed, one, self._keys, means) for one in replicates])
+
+    def refit(self, draw: Draw, model: Model) -> Model:
+        if draw.counts is not None and not draw.counts.any():
+            raise InputError("no_rows", "No row was drawn.", "data")
+        return super().refit(draw, model)
 
 
 @dataclass(frozen=True, eq=False)

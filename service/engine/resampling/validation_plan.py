@@ -91,17 +91,9 @@ class ValidationPlan:
 
     def _check_sizes(self) -> None:
         require_countable(self.size)
-        what = "observations" if self.groups is None else "groups"
-        if self.given is not None:
-            if self.n_fits < 2:
-                detail = "'fold_column' has one value in all fitted rows, and needs at least two."
-                raise InputError("invalid_field", detail, "fold_column")
-        elif self.size < 2:
-            detail = f"Cross-validation needs at least two {what}."
-            raise InputError("too_few_rows", detail, "data" if self.groups is None else "group")
-        elif self.method == "k_fold" and self.folds > self.size:
-            detail = f"'folds' is {self.folds:,}, but there are only {self.size:,.0f} {what}."
-            raise InputError("invalid_field", detail, "folds")
+        given = self.given is not None
+        wanted = self.folds if self.method == "k_fold" else 0
+        require_folds(self.size, self.n_fits if given else wanted, self.groups is not None, given)
 
     def splits(self, apparent: Assessment, seed: int) -> Splits:
         frequency = self.problem.sample.copies
@@ -127,6 +119,21 @@ class ValidationPlan:
         if not self.stratified:
             return self.strata
         return _response_strata(apparent, self.problem.sample.copies)
+
+
+def require_folds(size: float, count: int, grouped: bool, given: bool) -> None:
+    """`count` folds of `size` observations or groups, unless they are `given` by a column."""
+    what = "groups" if grouped else "observations"
+    if given:
+        if count < 2:
+            detail = "'fold_column' has one value in all fitted rows, and needs at least two."
+            raise InputError("invalid_field", detail, "fold_column")
+    elif size < 2:
+        detail = f"Cross-validation needs at least two {what}."
+        raise InputError("too_few_rows", detail, "group" if grouped else "data")
+    elif count > size:
+        detail = f"'folds' is {count:,}, but there are only {size:,.0f} {what}."
+        raise InputError("invalid_field", detail, "folds")
 
 
 def _response_strata(apparent: Assessment, frequency: FloatArray) -> CodeArray:

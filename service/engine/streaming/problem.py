@@ -55,6 +55,11 @@ _CELL_SECONDS = 5e-8
 """To read and sum one value in all passes of a usual fit."""
 
 
+def predicts_by_row(spec: ModelSpec) -> bool:
+    """Whether new rows can be predicted a part at a time, however the model was fitted."""
+    return type(spec) is GlmSpec and spec.sampling_weights is None
+
+
 def can_stream(spec: ModelSpec) -> bool:
     if type(spec) is not GlmSpec or spec.estimates_power:
         return False
@@ -166,11 +171,16 @@ class StreamedGlm(Problem):
         size = totals.response_size(digest.central_mean)
         return StreamedDeviance(self.rows, view, digest, self.survey.n_rows, totals.weight, size)
 
-    def opening(self, view: View) -> tuple[StreamedDeviance, Point, Totals]:
-        """The first pass of a fit: the sums at the digest's estimate, and those of the response."""
+    def opening(
+        self, view: View, rows: GlmParts | None = None
+    ) -> tuple[StreamedDeviance, Point, Totals]:
+        """The first pass of a fit: the sums at the digest's estimate, and those of the response.
+        `rows` take the place of the problem's own."""
+        rows = rows or self.rows
         start = pilot(view.of(self.stand_in), self.stand_in.control)
-        found = self.rows.total(partial(Opening.of, view, start))
-        return self.objective(view, found.totals), Point(start, found.sums), found.totals
+        found = rows.total(partial(Opening.of, view, start))
+        objective = replace(self.objective(view, found.totals), rows=rows)
+        return objective, Point(start, found.sums), found.totals
 
     def _opening_in_survey(self) -> tuple[StreamedDeviance, Point, Totals] | None:
         """The same in the survey's own pass, if that is yet to come and the guess proves good."""
