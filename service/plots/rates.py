@@ -9,6 +9,7 @@ from service.engine.base.arrays import FloatArray, IntArray
 from service.engine.base.errors import InputError
 from service.engine.inference.effects.settings import Value, with_values
 from service.engine.protocol.predictor import LinearPredictor
+from service.plots.canvas import floats
 from service.plots.source import Source
 from service.plots.text import in_prose
 
@@ -72,7 +73,7 @@ def _pooled(rates: Points) -> Points:
         edges = np.quantile(x, np.linspace(0, 1, _MOST_POOLS // 2, endpoint=False))
     place = group * (len(edges) + 1) + np.searchsorted(edges, x, side="right")
     _, first, pool = np.unique(place, return_index=True, return_inverse=True)
-    total = np.bincount(pool, size)
+    total = floats(np.bincount(pool, size))
     # From the pool's first x, so that a level's place stays a whole number.
     middle = x[first] + np.bincount(pool, size * (x - x[first][pool])) / total
     return Points(middle, np.bincount(pool, size * y) / total, group[first], total, None)

@@ -48,7 +48,7 @@ def server(tmp_path_factory):
 
 
 @contextmanager
-def visiting(browser, url, refusals=(), **options):
+def visiting(browser, url, refusals=(), charts=True, **options):
     """The page. It may log no error but the browser's own line for each of these statuses."""
     with browser.new_context(**options) as context:
         errors, asked = [], []
@@ -57,6 +57,8 @@ def visiting(browser, url, refusals=(), **options):
         context.on("weberror", lambda error: errors.append(str(error.error)))
         context.on("dialog", lambda dialog: errors.append(dialog.message) or dialog.dismiss())
         context.on("request", lambda request: asked.append(request.url))
+        if not charts:  # They stay on their way, which saves the time to draw them.
+            context.route("**/plots/*", lambda _: None)
         page = context.new_page()
         page.goto(url)
         yield page
@@ -112,7 +114,8 @@ def test_an_analysts_whole_job(browser, server, expect):
     model = {"formula": "recovered ~ treatment + log(severity) + smoker", "family": "binomial"}
     model["levels"] = {"recovered": ["yes", "no"]}
     before = stored_models(server)
-    with visiting(browser, server.url, permissions=["clipboard-read", "clipboard-write"]) as page:
+    clipboard = ["clipboard-read", "clipboard-write"]
+    with visiting(browser, server.url, charts=False, permissions=clipboard) as page:
         upload(page, example_csv("trial"))
         page.fill("#formula", "recovered ~ treatment + log(severity)")
         dataset = server.client.get("/v1/datasets").json()["items"][0]["id"]
@@ -176,7 +179,7 @@ def test_an_analysts_whole_job(browser, server, expect):
         link = page.evaluate("navigator.clipboard.readText()")
     assert len(stored_models(server)) == len(before) + 1
 
-    with visiting(browser, link) as page:
+    with visiting(browser, link, charts=False) as page:
         expect_the_model(page)
         press(page, "Fit the model")  # The form has all of the linked model.
         expect(page.locator("#standing")).to_contain_text("is not saved")
@@ -197,8 +200,7 @@ def test_the_model_that_is_chosen_is_fitted(browser, server, expect):
             press(page, "Fit the model")
         return sent.value.post_data_json
 
-    with visiting(browser, server.url) as page:
-        page.route("**/plots/*", lambda route: None)  # No chart is waited for.
+    with visiting(browser, server.url, charts=False) as page:
         press(page, "Bike rentals Simulated, counts")
         page.select_option("#set-model-family", label="Negative binomial: a spread-out count")
         assert sorted(page.locator("#type option").evaluate_all(VALUES)) == sorted(MODEL_TYPES)
