@@ -120,11 +120,13 @@ def _dask_glm(folder: Path) -> FloatArray:
 
 
 def _on_dask(few: Path, many: Path) -> Row:
+    import dask
     from distributed import Client, LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": 0}
     ours = {}
     with (
+        dask.config.set({"distributed.worker.profile.enabled": False}),
         LocalCluster(n_workers=0, threads_per_worker=1, silence_logs=ERROR, **options) as cluster,
         Client(cluster) as client,
     ):

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 import service
 from service.engine.base.chunks import Chunk
 from service.engine.base.threads import set_thread_count, single_threaded_blas
+from service.memory.usage import reuse_freed_memory
 
 _ALIGNMENT = 16
 
@@ -130,6 +131,7 @@ def compute(
 def of_part(label: Label, packed: NDArray[np.uint8], index: int, keep: int) -> bytes | None:
     """The same for one part of a pass. Dask's own serialisers would take its result apart."""
     work, parts = _unpack(label, packed, keep)
+    reuse_freed_memory()
     with _in_one_thread():
         try:
             return pickle.dumps(work(parts[index]), protocol=5)

@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 
 import psutil
 
@@ -86,3 +87,14 @@ def give_back() -> None:
     if sys.platform == "linux":
         with suppress(AttributeError):  # only glibc has it
             ctypes.CDLL(None).malloc_trim(0)
+
+
+@cache
+def reuse_freed_memory() -> None:
+    """Undo Dask's `MALLOC_TRIM_THRESHOLD_`, under which each array of a part gets new pages and a
+    pass takes twice as long. These are the largest values that glibc would reach by itself."""
+    trim_threshold, mmap_threshold = -1, -3
+    if sys.platform == "linux":
+        with suppress(AttributeError):  # only glibc has it
+            ctypes.CDLL(None).mallopt(mmap_threshold, 2**25)
+            ctypes.CDLL(None).mallopt(trim_threshold, 2**26)
