@@ -2,11 +2,16 @@
 
 import math
 from dataclasses import replace
-from typing import Annotated, Literal, NotRequired
+from typing import Annotated, Literal
 
 from pydantic import Field
-from typing_extensions import TypedDict
 
+from service.analyses.bootstrap_results import (
+    BootstrapHistogram,
+    BootstrapInterval,
+    BootstrapResult,
+    BootstrapTest,
+)
 from service.analyses.core.context import Context
 from service.analyses.core.declaration import Analysis
 from service.analyses.core.examples import CHALLENGER_FIT
@@ -15,11 +20,10 @@ from service.analyses.core.new_rows import (
     with_new_weights,
 )
 from service.analyses.core.requests import AnyModel, Data, ModelRequest, Seeded, WithNewData
-from service.analyses.core.results import Result, caveats, count
+from service.analyses.core.results import caveats, count
 from service.analyses.core.ties import read_ties
 from service.analyses.effects import EffectOptions
 from service.analyses.resampled import (
-    ReplicateCounts,
     blaming,
     keeping_clusters,
     label_codes,
@@ -27,7 +31,6 @@ from service.analyses.resampled import (
     replicate_counts,
 )
 from service.analyses.streamed_resampling import check_streamable, units_of
-from service.engine.base.arrays import FloatArray, IntArray
 from service.engine.base.errors import InputError, Notice, RowError, quoted
 from service.engine.diagnostics.scores import model_scores
 from service.engine.frame.table import Table
@@ -90,58 +93,6 @@ class BootstrapRequest(Seeded, ModelRequest, WithNewData):
     """A special case of the model, to test against it."""
     include_replicates: bool = False
     """Return each replicate's values too."""
-
-
-class BootstrapInterval(TypedDict):
-    term: str
-    """For predictions the row's number, and after a colon the class or quantile if there is one."""
-    estimate: float
-    bias: float
-    std_error: float
-    conf_low: float
-    conf_high: float
-
-
-class BootstrapHistogram(TypedDict):
-    term: str
-    edges: FloatArray
-    counts: IntArray
-    below: int
-    """Replicates that lie outside the edges, as do those `above`."""
-    above: int
-
-
-class BootstrapTest(TypedDict):
-    test: Literal["lr", "f"]
-    """The likelihood ratio, or F where the dispersion is estimated."""
-    statistic: float
-    df: float
-    p_value: float
-    """The share of replicates, and the data itself, with a statistic at least as large."""
-    p_value_std_error: float
-    """The Monte Carlo error, which more replicates reduce."""
-    replicates: ReplicateCounts
-
-
-class BootstrapResult(Result):
-    intervals: list[BootstrapInterval]
-    scheme: SchemeName
-    method: Method
-    statistic: StatisticName
-    level: float
-    unit: Literal["trials", "repeated_rows", "rows", "clusters", "groups", "residuals", "responses"]
-    """What was drawn. `groups` are the model's own: matched sets, or a panel's entities."""
-    seed: int | None
-    """Null for `abc`, which draws nothing."""
-    replicates: ReplicateCounts
-    histograms: list[BootstrapHistogram]
-    """Of the replicates of the first 24 terms."""
-    test: NotRequired[BootstrapTest]
-    """Of `null_model`."""
-    bandwidth: NotRequired[float]
-    subsample_size: NotRequired[int]
-    replicate_values: NotRequired[dict[str, FloatArray]]
-    """By term, in the order drawn; null where a replicate failed. Subsamples are rescaled."""
 
 
 def _check_options(request: BootstrapRequest) -> None:

@@ -138,6 +138,7 @@ def test_new_rows_are_predicted_a_part_at_a_time(body):
     assert_same(streamed("predict", body, 1, "new_data"), in_memory("predict", body, "new_data"))
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("name", ["validate", "roc"])
 @pytest.mark.parametrize("model", [ALIASED, GROUPED, NORMAL])
 def test_new_rows_are_judged_a_part_at_a_time(name, model):
@@ -159,6 +160,7 @@ def test_a_streamed_fit_is_validated():
         assert_same(found[key], expected[key])
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     "body",
     [

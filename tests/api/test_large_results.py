@@ -119,6 +119,9 @@ def test_a_streamed_model_is_exported_refitted_and_scores_to_a_dataset(tmp_path,
             np.testing.assert_allclose(pd.read_sql(query, database).iloc[:, -1], expected["fit"])
         assert client.get("/v1/models/m@1/export?format=onnx").is_success
 
+        for name in ("anova", "effects", "roc", "cross-validation"):
+            assert post(client, name, {"model_id": "m@1"})["model_used"]["version"] == 1
+
         limits = client.state.settings.limits
         refused = client.post("/v1/predict", json={"model_id": "m@1", "new_dataset_id": larger})
         assert (refused.status_code, refused.json()["field"]) == (422, "store")
