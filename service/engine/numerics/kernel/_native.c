@@ -210,6 +210,7 @@ static PyObject *run_cubics(PyObject *module, PyObject *arguments) {
 }
 
 static PyMethodDef methods[] = {{"run", run, METH_VARARGS, "One pass over a run of rows."},
+                                {"level_pass", level_pass, METH_VARARGS, "One pass over absorbed factors."},
                                 {"cubics", run_cubics, METH_VARARGS, "Piecewise cubics at a run of points."},
                                 {0}};
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_native", NULL, 0, methods};
