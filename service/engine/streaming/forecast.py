@@ -87,4 +87,6 @@ class Forecast:
         """The digest's cross-products, scaled up, over the information: in each principal way."""
         assert point.root is not None
         whitened = self._scale * point.root.T @ products @ point.root
-        return np.linalg.eigvalsh(whitened) if np.isfinite(whitened).all() else np.array([np.inf])
+        if not np.isfinite(whitened).all():
+            return np.array([np.inf])
+        return np.asarray(np.linalg.eigvalsh(whitened), dtype=np.float64)
