@@ -15,7 +15,7 @@ from itertools import combinations
 
 import numpy as np
 
-from service.engine.base.arrays import CodeArray, FloatArray, IntArray
+from service.engine.base.arrays import BoolArray, CodeArray, FloatArray, IntArray
 from service.engine.base.deadline import checked
 from service.engine.base.errors import InputError
 from service.engine.numerics.group_sums import are_few, column_sums
@@ -59,6 +59,8 @@ class RowScores:
     smoothing_bias: FloatArray | None = None
     """For a penalised fit, whose information includes the penalty S: φ LᵀSL, which is added to M.
     It is the expected square of the penalty's bias, if the penalty is read as a prior."""
+    nested: bool = False
+    """Whether each cluster has columns of its own that were taken out of `matrix`."""
 
     @property
     def rank(self) -> int:
@@ -241,30 +243,61 @@ def gain(gram: FloatArray, vectors: FloatArray, power: float) -> FloatArray:
     return np.asarray(basis @ (gains[..., None] * (np.swapaxes(basis, -1, -2) @ vectors)))
 
 
+def _has_full_leverage(gram: FloatArray, nested: bool) -> BoolArray:
+    """Whether some columns fit each cluster alone, as its own dummy does. Shaped as a stack."""
+    full = np.trace(gram, axis1=1, axis2=2) >= FULL_LEVERAGE
+    full[full] = np.linalg.eigvalsh(gram[full])[:, -1] >= FULL_LEVERAGE
+    return np.asarray(full[:, None, None] | nested)
+
+
+def leveraged(
+    sums: FloatArray,
+    pulls: FloatArray,
+    information: FloatArray,
+    products: FloatArray,
+    power: float,
+    nested: bool = False,
+) -> FloatArray:
+    """Zᵀ(I − H)^−power s of each cluster, from its Zᵀs, ZᵀWs, ZᵀWZ and ZᵀZ, where H = ZZᵀW.
+
+    That is R's `vcovCL`, which has no answer at a leverage of 1. There Hᵀ takes the place of H,
+    which gives (I − ZᵀWZ)^−power Zᵀs: only in that form do the cluster's own columns cancel under
+    unequal weights (Kauermann and Carroll 2001; Mancl and DeRouen 2001).
+    """
+    full, sums = _has_full_leverage(information, nested), sums[..., None]
+    added = gain(information, np.where(full, information @ sums, pulls[..., None]), power)
+    return np.asarray(sums + np.where(full, added, products @ added))[..., 0]
+
+
 def _batch_sums(rows: RowScores, members: IntArray, power: float) -> FloatArray:
-    width = rows.rank
-    block = rows.matrix.take(members.ravel()).matmul(rows.basis).reshape(*members.shape, width)
+    """`leveraged` in the space of a cluster's rows, where those are fewer than the columns."""
+    block = rows.matrix.take(members.ravel()).matmul(rows.basis).reshape(*members.shape, rows.rank)
     scores, copies = rows.residuals[members][..., None], rows.copies[members][..., None]
-    if power:
-        assert rows.weights is not None
-        spread = np.sqrt(rows.weights[members][..., None] * copies)
-        tall, pull = block * spread, scores * spread
-        wide = np.swapaxes(tall, 1, 2)
-        if members.shape[1] < width:
-            scores = scores + block @ (wide @ gain(tall @ wide, pull, power))
-        else:
-            scores = scores + block @ gain(wide @ tall, wide @ pull, power)
-    return np.asarray((block * (scores * copies)).sum(axis=1))
+    counted = np.swapaxes(block * copies, 1, 2)
+    sums = counted @ scores
+    if not power:
+        return np.asarray(sums[..., 0])
+    assert rows.weights is not None
+    spread = np.sqrt(rows.weights[members][..., None] * copies)
+    tall, pull = block * spread, scores * spread
+    wide = np.swapaxes(tall, 1, 2)
+    if members.shape[1] >= rows.rank:
+        pulls = (wide @ pull)[..., 0]
+        return leveraged(sums[..., 0], pulls, wide @ tall, counted @ block, power, rows.nested)
+    full = _has_full_leverage(gram := tall @ wide, rows.nested)
+    added = wide @ gain(gram, np.where(full, tall @ sums, pull), power)
+    return np.asarray(sums + np.where(full, added, counted @ (block @ added)))[..., 0]
 
 
 def _long_sum(rows: RowScores, members: IntArray, power: float) -> FloatArray:
     """`_batch_sums` for one cluster that is too long to hold as a dense block."""
     matrix, root = rows.matrix.take(members), rows.basis
     scores, copies = rows.residuals[members], rows.copies[members]
-    if power:
-        assert rows.weights is not None
-        weights = rows.weights[members] * copies
-        pull = matrix.transpose_matvec(weights * scores) @ root
-        adjusted = gain(cross_products(matrix, root, weights), pull[:, None], power)
-        scores = scores + matrix.matvec(root @ adjusted[:, 0])
-    return (matrix.transpose_matvec(scores * copies) @ root)[None]
+    sums = (matrix.transpose_matvec(scores * copies) @ root)[None]
+    if not power:
+        return sums
+    assert rows.weights is not None
+    weights = rows.weights[members] * copies
+    pulls = (matrix.transpose_matvec(weights * scores) @ root)[None]
+    information, products = (cross_products(matrix, root, one)[None] for one in (weights, copies))
+    return leveraged(sums, pulls, information, products, power, rows.nested)

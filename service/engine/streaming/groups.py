@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from service.engine.base.arrays import CodeArray, FloatArray
 from service.engine.numerics.cluster_df import unit_rows
 from service.engine.numerics.matrix import Matrix
-from service.engine.numerics.sandwich import RowScores, gain, score_sums
+from service.engine.numerics.sandwich import RowScores, leveraged, score_sums
 
 Sums = dict[str, FloatArray]
 """Each has a first axis over the groups."""
@@ -66,8 +66,9 @@ class GroupSums:
         sums = self.sums
         if not power:
             return sums["scores"]
-        added = sums["products"] @ gain(sums["information"], sums["pulls"][..., None], power)
-        return np.asarray(sums["scores"] + added[..., 0])
+        return leveraged(
+            sums["scores"], sums["pulls"], sums["information"], sums["products"], power
+        )
 
     def effective_count(self) -> FloatArray:
         """As `effective_clusters` has it."""

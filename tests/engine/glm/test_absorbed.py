@@ -120,6 +120,12 @@ def test_analyses_are_those_with_dummies(family, name, table, keys, options):
     agree(name, pair(family), table, keys, **options)
 
 
+@pytest.mark.parametrize("kind", ["HC2", "HC3"])
+@pytest.mark.parametrize("family", ["gamma", "poisson"])
+def test_a_clusters_own_dummy_cancels_under_unequal_weights(family, kind):
+    agree("fit", pair(family, "a"), "coefficients", "std_error", cluster="a", covariance=kind)
+
+
 def test_hc2_with_nested_and_crossing_factors_and_a_survey():
     models = [
         {"formula": "y ~ x", "absorb": ["a", "b"]},

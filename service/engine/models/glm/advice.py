@@ -93,7 +93,7 @@ def solution_notices(problem: GlmData, found: Estimate, df_residual: float) -> t
         notices.append(edge_notice(spec))
     notices += shape_notices(found)
     if found.power is not None and not found.shape_at_end:
-        amounts = total(1.0 * (problem.response > 0), problem.sample.frequency)
+        amounts = total(np.where(problem.response > 0, 1.0, 0.0), problem.sample.frequency)
         if amounts - solution.rank < AMOUNTS_FOR_POWER:
             message = (
                 f"With {amounts:g} positive responses the likelihood can have spurious peaks, so "

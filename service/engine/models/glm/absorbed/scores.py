@@ -119,6 +119,7 @@ class AbsorbedScores(Scores):
         residuals as they are (Pustejovsky and Tipton 2018)."""
         assert rows.weights is not None
         factors, weights = self.problem.factors, rows.weights * rows.copies
+        rows = replace(rows, nested=any(nested))
         if all(nested):
             return rows
         columns = factors.select([at for at in factors.every if not nested[at]]).matrix
