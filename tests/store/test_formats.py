@@ -21,7 +21,7 @@ from service.store.backend import FILE_NAME
 from service.store.owners import reassign
 from service.store.schema import metadata
 from tests.jobs.drills import execute
-from tests.store.formats.generate import OWNER
+from tests.store.formats.generate import OWNER, open_store
 from tests.store.formats.snapshot import stored_classes
 from tests.store.stores import add_model, run
 from tests.support.model_examples import EXAMPLES
@@ -68,8 +68,9 @@ def old(request, tmp_path, database_url):
         connection.executescript(dump.decode())
         if database_url:
             copy_to_postgres(connection, database_url)
-    with closing(Store(tmp_path, database_url)) as store:
-        yield store, json.loads((FOLDER / f"{request.param}.json").read_text())
+    expected = json.loads((FOLDER / f"{request.param}.json").read_text())
+    with closing(open_store(tmp_path, database_url, expected.get("files", {}))) as store:
+        yield store, expected
 
 
 @pytest.mark.parametrize("old", ["format-1"], indirect=True)

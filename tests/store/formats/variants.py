@@ -72,5 +72,11 @@ VARIANTS = {
     "random slopes": {
         "model": {"formula": "count ~ x + (x | unit) + (1 | period)", "family": "poisson"}
     },
+    "two ways": _like("glm") | {"cluster": ["unit", "period"]},
+    "serial": _like("glm") | {"covariance": "HAC", "lag": 2, "time": "period"},
+    "survey": _like("glm", sampling_weights="copies") | {"cluster": "unit"},
+    "estimated power": _like(
+        "glm", formula="count ~ x", family="tweedie", variance_power="estimate"
+    ),
     "class forest": _like("random_forest", formula="grade ~ x + z + group", trees=5),
 }
