@@ -7,6 +7,7 @@ import sys
 
 _RUNNERS = {
     "curl": ("sh", "copied.sh"),
+    "sh": ("bash", "copied.sh"),
     "python": (sys.executable, "copied.py"),
     "js": ("node", "copied.mjs"),
     "r": ("Rscript", "copied.R"),
@@ -29,5 +30,5 @@ def run_program(language, code, directory, **variables):
     done = subprocess.run(
         [runner, name], cwd=directory, env=environment, capture_output=True, text=True, timeout=300
     )
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == 0, done.stdout[-1000:] + done.stderr
     return done.stdout

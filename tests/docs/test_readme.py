@@ -8,9 +8,8 @@ import subprocess
 import pytest
 
 from service.analyses.core.examples import CHALLENGER_FIT
+from tests.docs.examples import PAGES
 from tests.server import ROOT, serving
-
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.skipif(shutil.which("curl") is None, reason="curl is not installed")
