@@ -9,8 +9,9 @@ from service.analyses.core.catalogue import Call
 from service.analyses.core.examples import CHALLENGER_FIT
 from service.engine.base.deadline import checkpoint
 from service.memory import ledger as ledger_module
+from service.memory import usage as usage_module
 from service.memory.ledger import Ledger
-from service.memory.usage import Usage
+from service.memory.usage import Tree, Usage
 from tests.server import assert_problem, in_process, wait_until
 
 MB, GB = 2**20, 2**30
@@ -74,3 +75,17 @@ def test_a_request_far_past_its_estimate_is_stopped(tmp_path, monkeypatch):
     monkeypatch.setattr(Call, "run", run)
     with in_process(tmp_path, total_memory_bytes=64 * GB) as client:
         assert_problem(client.post("/v1/fit", json=CHALLENGER_FIT), 503, "out_of_memory")
+
+
+def test_a_new_child_is_counted_even_if_a_stranger_had_its_id(monkeypatch):
+    monkeypatch.setattr(usage_module, "_TREE_SECONDS", -1)
+    tree, stamps = Tree(os.getpid()), usage_module._stamps
+    before = tree.measure().private
+    with other_process(ledger := Ledger(GB), takes=200 * MB) as child:
+        assert tree.measure().private > before + 150 * MB
+        with monkeypatch.context() as earlier:
+            earlier.setattr(usage_module, "_stamps", lambda: {**stamps(), child.pid: -1})
+            earlier.setattr(usage_module.psutil.Process, "ppid", lambda _process: 0)
+            assert tree.measure().private < before + 150 * MB
+        assert tree.measure().private > before + 150 * MB
+        ledger.close_account(child.pid)

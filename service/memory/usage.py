@@ -1,10 +1,11 @@
 """Measuring the memory of a tree of processes, and giving freed memory back to the system."""
 
 import ctypes
+import os
 import sys
 import time
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
@@ -12,7 +13,7 @@ from functools import cache
 import psutil
 
 _TREE_SECONDS = 0.5
-"""Finding the processes takes milliseconds, and a new one needs this long for its imports."""
+"""Finding the processes can take milliseconds, and a new one needs this long for its imports."""
 
 
 @dataclass(frozen=True)
@@ -37,11 +38,13 @@ class Tree:
     def __init__(self, root: int) -> None:
         self._root = root
         self._children: dict[int, list[int]] = {}
+        self._strangers: dict[int, int] = {}
+        """The stamp of each process that is known not to descend from the root."""
         self._found = -float("inf")
 
     def measure(self, holders: Collection[int] = ()) -> Usage:
         if time.monotonic() - self._found > _TREE_SECONDS:
-            self._children, self._found = _children_of_all(), time.monotonic()
+            self._children, self._found = self._find_children(), time.monotonic()
         by_holder: dict[int, int] = {}
         most_shared = 0
         for holder in {self._root, *holders}:
@@ -57,13 +60,29 @@ class Tree:
                     left += [(child, size) for child in below if child not in holders]
         return Usage(by_holder, most_shared)
 
+    def _find_children(self) -> dict[int, list[int]]:
+        """An orphan goes to one of its ancestors, so a stranger stays one, and is read once."""
+        children, known, strangers = defaultdict(list), self._strangers, {}
+        for pid, stamp in sorted(_stamps().items()):
+            if stamp is not None and known.get(pid) == stamp:
+                strangers[pid] = stamp
+                continue
+            with suppress(psutil.Error):
+                parent = psutil.Process(pid).ppid()
+                children[parent].append(pid)
+                if stamp is not None and pid != self._root and (not parent or parent in strangers):
+                    strangers[pid] = stamp
+        self._strangers = strangers
+        return children
 
-def _children_of_all() -> dict[int, list[int]]:
-    children = defaultdict(list)
-    for pid in psutil.pids():
-        with suppress(psutil.Error):
-            children[psutil.Process(pid).ppid()].append(pid)
-    return children
+
+def _stamps() -> Mapping[int, int | None]:
+    """Every process, with what tells it from an earlier one of its id, where that is cheap to know:
+    Linux gives each process's folder a new inode."""
+    if sys.platform == "linux":
+        with os.scandir("/proc") as entries:
+            return {int(entry.name): entry.inode() for entry in entries if entry.name.isdigit()}
+    return dict.fromkeys(psutil.pids())
 
 
 def _sizes(pid: int | None) -> tuple[int, int, int]:
