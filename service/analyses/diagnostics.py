@@ -77,7 +77,7 @@ def run(request: DiagnosticsRequest, context: Context) -> DiagnosticsResult:
         "these tests take rows as independent, so their p-values may be too small."
     )
     with np.errstate(all="ignore"):
-        return _diagnose(Residuals(context.problem, context.model), request.level)
+        return _diagnose(context.residuals, request.level)
 
 
 def _diagnose(fit: Residuals, level: float) -> DiagnosticsResult:

@@ -130,7 +130,7 @@ def run(request: GoodnessOfFitRequest, context: Context) -> GoodnessOfFitResult:
         "these tests take rows as independent, so the clusters alone can make them reject."
     )
     with np.errstate(all="ignore"):
-        return _tests(request, Residuals(context.problem, context.model))
+        return _tests(request, context.residuals)
 
 
 def _tests(request: GoodnessOfFitRequest, fit: Residuals) -> GoodnessOfFitResult:

@@ -110,7 +110,7 @@ def run(request: ResidualsRequest, context: Context) -> Mapping[str, Any]:
     kinds, problem, model = _kinds(request, context), context.problem, context.model
     parts: Iterable[Columns]
     if context.streamed is None:
-        parts = [_columns(kinds, context.seed, Residuals(problem, model))]
+        parts = [_columns(kinds, context.seed, context.residuals)]
     else:
         require_kinds(problem.stand_in, kinds)
         if not request.store:

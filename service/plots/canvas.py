@@ -105,6 +105,9 @@ def _log_ticks(low: float, high: float, most: int) -> list[float]:
 
 
 def _cells(values: Any) -> list[Any]:
+    numbers = isinstance(values, np.ndarray) and values.dtype.kind in "if"
+    if numbers and (np.abs(values) < _LARGEST).all():
+        return list(values.tolist())
     cells = values.tolist() if isinstance(values, np.ndarray) else list(values)
     return [_cell(cell.item() if isinstance(cell, np.generic) else cell) for cell in cells]
 

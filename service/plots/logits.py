@@ -45,10 +45,11 @@ def _check(source: Source, options: ChartOptions) -> float:
 def _groups(source: Source, name: str, x: FloatArray, counts: FloatArray) -> IntArray:
     """A group for each level or value if they are few; else groups of about equal size."""
     wanted = int(np.clip(np.sqrt(counts.sum()) / 2, 4, _MOST_GROUPS))
-    values, own = np.unique(x, return_inverse=True)
+    values = np.unique(x)
     if source.covariates.levels(name) or len(values) <= wanted:
-        return np.asarray(own)
-    return np.asarray(np.unique(quantile_groups(x, counts, wanted), return_inverse=True)[1])
+        return np.asarray(np.searchsorted(values, x))
+    group = quantile_groups(x, counts, wanted)
+    return np.asarray((np.cumsum(np.bincount(group) > 0) - 1)[group])
 
 
 def _class_shares(source: Source) -> tuple[list[FloatArray], list[FloatArray]]:

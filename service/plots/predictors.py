@@ -7,6 +7,7 @@ import numpy as np
 
 from service.engine.base.arrays import FloatArray
 from service.engine.base.errors import InputError, listing, quoted, suggestion
+from service.engine.base.threads import map_threads
 from service.engine.frame.table import Categorical, Column, Numeric, Table
 from service.engine.inference.effects.settings import Value, one_case
 from service.engine.protocol.model import Prediction, PredictOptions
@@ -48,13 +49,19 @@ def held(source: Source, *moving: str | None) -> dict[str, Value]:
                 raise refuse(f"{quoted(name)} is missing in every fitted row.")
             column, counts = column.take(known), None if copies is None else copies[known]
         if isinstance(column, Numeric) and not covariates.levels(name):
+            if counts is None:  # NumPy selects one rank many times faster than a quantile's several
+                middle = (len(column.values) - 1) // 2
+                return float(np.partition(column.values, middle)[middle])
             return float(np.quantile(column.values, 0.5, weights=counts, method="inverted_cdf"))
         factor = column.categorical()
         return factor.levels[int(np.bincount(factor.codes, counts).argmax())]
 
     formula = source.context.spec.parse(source.sample.table.names, source.context.limits)
     left_out = {*formula.group_labels, *moving}
-    return {name: typical(name) for name in covariates.table.columns if name not in left_out}
+    names = [name for name in covariates.table.columns if name not in left_out]
+    new = [name for name in names if name not in source.typical]
+    source.typical.update(zip(new, map_threads(typical, new), strict=True))
+    return {name: source.typical[name] for name in names}
 
 
 def held_note(values: Mapping[str, Value]) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from service.engine.base.arrays import FloatArray
+from service.engine.base.threads import map_threads
 from service.engine.protocol.terms import model_terms
 from service.plots import predictors
 from service.plots.canvas import Axis, Figure, Panel
@@ -173,14 +174,13 @@ def _partial(source: Source, options: ChartOptions) -> Figure:
     columns = _main_effects(source)
     terms, more = chosen_panels([*columns], options)
     found = source.run("residuals", kinds=_PARTIAL_KINDS)["residuals"]
-    panels, notes = [], [more]
-    for term in terms:
+
+    def draw(term: str) -> tuple[Panel, Sequence[str]]:
         partial = found["partial"][term]
-        panel, own = _partial_panel(
-            source, columns[term], term, partial - found["working"], partial
-        )
-        panels.append(panel)
-        notes += own
+        return _partial_panel(source, columns[term], term, partial - found["working"], partial)
+
+    drawn = map_threads(draw, terms)
+    panels, notes = [panel for panel, _ in drawn], [more, *(one for _, own in drawn for one in own)]
     lead = "Each term's effect on the linear predictor (orange), plus the working residual."
     return Figure("Partial residuals", panels, [lead, *merged_notes(notes)])
 

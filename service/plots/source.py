@@ -14,7 +14,7 @@ from service.engine.base.arrays import FloatArray
 from service.engine.base.caching import cached_property
 from service.engine.base.errors import InputError
 from service.engine.frame.sample import Sample
-from service.engine.inference.effects.settings import Covariates
+from service.engine.inference.effects.settings import Covariates, Value
 from service.engine.inference.terms import formula_of
 from service.engine.protocol.model import Assessment
 from service.engine.protocol.predictor import LinearPredictor, Measure
@@ -61,6 +61,8 @@ class Source:
         self._fit = fit
         self._environment = environment
         self._made: dict[str, Result] = {}
+        self.typical: dict[str, Value] = {}
+        """The value at which each column is held, once a chart has needed it."""
         self.stored: dict[str, Result] = {} if job is None else _results_of(job)
         """A job's results, by the name of the analysis."""
 
@@ -129,6 +131,7 @@ class Source:
         key = f"{name} {options}"
         if key not in self._made:
             assert self.context.wald_model is not None  # fitted once, for every analysis
+            assert self.context.residuals is not None  # and so are the leverages
             inner = self._context_for(name, options)
             analyses()[name].check(inner.request, inner)
             result = dict(analyses()[name].run(inner.request, inner))

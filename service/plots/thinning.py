@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from service.engine.base.arrays import FloatArray, IntArray
+from service.engine.numerics.long_arrays import BLOCK_ROWS
 from service.plots.canvas import Panel
 
 ALL_POINTS = 1500
@@ -16,11 +17,23 @@ _CROWD = 400
 _LABELLED = 3
 _THINNED = "rows are drawn, with the outlying ones kept."
 _RUG = 150
+_STRIDE = 64
 _LINE_POINTS = 1200
 
 
 def largest(values: FloatArray, count: int) -> IntArray:
     """The positions of the largest values that are not NaN, the largest first."""
+    if len(values) > BLOCK_ROWS:
+        # The largest of all are no smaller than those of a sample, and few others are as large.
+        some = values[::_STRIDE]
+        if len(best := largest(some, count)) == count > 0:
+            above = np.flatnonzero(values > some[best[-1]])
+            near = np.union1d(above, _STRIDE * best) if len(above) < count else above
+            return near[_largest(values[near], count)]
+    return _largest(values, count)
+
+
+def _largest(values: FloatArray, count: int) -> IntArray:
     known = np.where(np.isnan(values), -np.inf, values)
     top = np.arange(len(known))
     if len(known) > count:
@@ -31,17 +44,27 @@ def largest(values: FloatArray, count: int) -> IntArray:
 
 def _shares(values: FloatArray) -> FloatArray:
     """How far along their range the values are. Halving keeps the range from overflowing."""
-    halves = values / 2
-    low = halves.min()
-    return np.asarray((halves - low) / (halves.max() - low or 1.0))
+    shares = values / 2
+    low, high = shares.min(), shares.max()
+    shares -= low
+    shares /= high - low or 1.0
+    return shares
+
+
+def _steps(values: FloatArray, steps: int) -> IntArray:
+    """Which of these even steps over their range the values have reached, from 0 to `steps`."""
+    shares = _shares(values)
+    shares *= steps
+    return shares.astype(np.int64)
 
 
 def one_in_each_step(x: FloatArray, steps: int) -> IntArray:
     """The positions of rows that are spread over the range of x, in its order."""
     found, known = np.full(steps + 1, -1), np.flatnonzero(~np.isnan(x))
     if len(known):
-        found[(_shares(x[known]) * steps).astype(np.int64)] = known
-        found[0] = known[x[known].argmin()]
+        x = x if len(known) == len(x) else x[known]
+        found[_steps(x, steps)] = known
+        found[0] = known[x.argmin()]
     return found[found >= 0]
 
 
@@ -54,15 +77,16 @@ def thin(x: FloatArray, y: FloatArray, priority: FloatArray | None = None) -> In
     finite = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
     if len(finite) <= ALL_POINTS:
         return finite
-    x, y = x[finite], y[finite]
-    across, up = (
-        np.minimum((_shares(values) * size).astype(np.int64), size - 1)
-        for values, size in zip((x, y), _GRID, strict=True)
-    )
-    in_cell = np.full(_GRID, -1)
-    in_cell[across, up] = np.arange(len(x))
+    if len(finite) < len(x):
+        x, y, priority = x[finite], y[finite], None if priority is None else priority[finite]
+    cell, up = (_steps(values, size) for values, size in zip((x, y), _GRID, strict=True))
+    np.minimum(cell, _GRID[0] - 1, out=cell)
+    cell *= _GRID[1]
+    cell += np.minimum(up, _GRID[1] - 1, out=up)
+    in_cell = np.full(_GRID[0] * _GRID[1], -1)
+    in_cell[cell] = np.arange(len(x))
     sample = np.random.default_rng(0).choice(len(x), _SAMPLED, replace=False)
-    rankings = [x, -x, y, -y, *([] if priority is None else [priority[finite]])]
+    rankings = [x, -x, y, -y, *([] if priority is None else [priority])]
     kept = [in_cell[in_cell >= 0], sample, *(largest(values, _EXTREMES) for values in rankings)]
     return np.asarray(finite[np.unique(np.concatenate(kept))])
 
@@ -172,8 +196,9 @@ def group_means(
 ) -> tuple[FloatArray, FloatArray]:
     """The means of both in groups of similar x, to guide the eye; none for a few rows."""
     finite = np.isfinite(x) & np.isfinite(y)
-    x, y = x[finite], y[finite]
-    counts = np.ones(len(x)) if weights is None else weights[finite]
+    counts = np.ones(len(x)) if weights is None else weights
+    if not finite.all():
+        x, y, counts = x[finite], y[finite], counts[finite]
     if counts.sum() < 40:
         return np.empty(0), np.empty(0)
     n_groups = int(np.clip(np.sqrt(counts.sum()) / 2, 4, 30))

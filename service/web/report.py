@@ -4,7 +4,9 @@ import base64
 import dataclasses
 import hashlib
 from collections.abc import Iterator
-from functools import cache
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+from functools import cache, partial
 from importlib.resources import files
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -16,7 +18,8 @@ from service.engine.base.deadline import checked
 from service.engine.base.errors import InputError
 from service.engine.protocol.predictor import LinearPredictor
 from service.plots import catalogue
-from service.plots.declaration import ChartOptions
+from service.plots.canvas import Spec
+from service.plots.declaration import Chart, ChartOptions
 from service.plots.render import render
 from service.plots.source import Source
 from service.plots.text import printable
@@ -94,26 +97,33 @@ def _options(name: str, source: Source) -> ChartOptions:
     return ChartOptions(width=400, height=190)
 
 
-def _pictures(source: Source, findings: Findings) -> Iterator[_Picture]:
+def _drawn(source: Source, findings: Findings) -> Iterator[tuple[Chart, Spec]]:
     for chart, outcome in checked(catalogue.survey(source)):
         if isinstance(outcome, InputError) or chart.name in _OF_A_PAIR:
             continue
         options = _options(chart.name, source)
         try:
-            spec = catalogue.draw(chart, source, options, findings.most_seconds)
+            yield chart, catalogue.draw(chart, source, options, findings.most_seconds)
         except InputError as error:
             if error.code in ("too_slow", "too_much_memory"):
                 findings.left_out.append(f"The chart “{chart.title}”")
-            continue
-        content = base64.b64encode(render(spec, "svg")).decode()
-        address = f"data:image/svg+xml;base64,{content}"
-        yield _Picture(
-            address,
-            spec["description"],
-            chart.description,
-            chart.name in _WIDE,
-            chart.name in _FIRST,
-        )
+
+
+def _picture(chart: Chart, spec: Spec) -> _Picture:
+    address = f"data:image/svg+xml;base64,{base64.b64encode(render(spec, 'svg')).decode()}"
+    wide, first = chart.name in _WIDE, chart.name in _FIRST
+    return _Picture(address, spec["description"], chart.description, wide, first)
+
+
+def _pictures(source: Source, findings: Findings) -> list[_Picture]:
+    """Another process renders each chart while this one works out the next."""
+    sender = ThreadPoolExecutor(1)
+    try:
+        tasks = (partial(_picture, *drawn) for drawn in _drawn(source, findings))
+        sent = [sender.submit(copy_context().run, task) for task in tasks]
+        return [picture.result() for picture in sent]
+    finally:
+        sender.shutdown(cancel_futures=True)
 
 
 def report(source: Source, model_id: str | None, created_at: str, most_seconds: float) -> str:

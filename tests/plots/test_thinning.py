@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from service.plots.text import distinct_labels, number
-from service.plots.thinning import thin
+from service.plots.thinning import largest, thin
 
 
 def test_every_point_is_near_one_that_is_drawn_and_a_lone_one_is_drawn_itself():
@@ -40,3 +40,19 @@ def test_labels_stay_distinct_when_they_are_cut():
 )
 def test_numbers(value, text):
     assert number(value) == text
+
+
+@pytest.mark.parametrize("shape", ["plain", "tied", "sorted", "mostly missing", "sampled"])
+def test_the_largest_of_many_values_are_those_that_sorting_finds(shape):
+    values = np.random.default_rng(3).normal(size=100_000)
+    at = np.arange(len(values))
+    values = {
+        "plain": values,
+        "tied": values.round(),
+        "sorted": np.sort(values),
+        "mostly missing": np.where(at % 9001, np.nan, values),
+        "sampled": values + 9 * (at % 64 == 0),
+    }[shape]
+    found = largest(values, 20)
+    assert len(set(found)) == len(found)
+    assert values[found].tolist() == np.sort(values[~np.isnan(values)])[::-1][:20].tolist()

@@ -18,6 +18,7 @@ from service.engine.base.caching import cached_property
 from service.engine.base.chunks import Runner, run_here
 from service.engine.base.errors import InputError, Notice
 from service.engine.base.limits import DEFAULT_LIMITS, Limits
+from service.engine.diagnostics.residuals import Residuals
 from service.engine.frame.dates import DateOrder
 from service.engine.frame.table import Column, ColumnType, DeclaredType, Needs, Table
 from service.engine.inference.robust import with_sandwich
@@ -298,6 +299,11 @@ class Context:
         return model
 
     @cached_property
+    def residuals(self) -> Residuals:
+        """Computed as they are asked for. Once it exists, `for_request` shares it."""
+        return Residuals(self.problem, self.model)
+
+    @cached_property
     def wald_model(self) -> Model:
         """The model with the covariance of `dependence`."""
         model = self.model
@@ -470,7 +476,7 @@ class Context:
     def for_request(self, request: Request) -> "Context":
         """A context for another analysis of the same fit, which is not made again."""
         other = Context(request, replace(self.environment, keep_rows=None))
-        for name in ("saved", "dataset", "spec", "table", "problem", "model"):
+        for name in ("saved", "dataset", "spec", "table", "problem", "model", "residuals"):
             if name in self.__dict__:
                 other.__dict__[name] = self.__dict__[name]
         other._parent, other.rows, other.hidden = self, self.rows, self.hidden

@@ -149,6 +149,9 @@ class Covariates:
 
 def _two_values(table: Table, name: str) -> tuple[float, ...]:
     values = table.numbers(name)
+    first = values[:100]
+    if len(np.unique(first[~np.isnan(first)])) > 2:
+        return ()
     values = values[~np.isnan(values)]
     low, high = float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
     only = len(values) and ((values == low) | (values == high)).all()
