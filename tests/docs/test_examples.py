@@ -101,7 +101,7 @@ def fields_of(name):
 
 
 def complete(block, body, server):
-    """The routes and whole body of an example, which may be only a `model`, and may have no data."""
+    """The routes and whole body of an example, which may be only a `model` and may lack data."""
     has_response = not body.get("formula", "~").startswith("~")
     if has_response and not body.keys() & {"dataset_id", "data"}:
         body = {"model": body}
