@@ -1,11 +1,11 @@
 """Drawing many rows with few marks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from service.engine.base.arrays import FloatArray, IntArray
-from service.engine.numerics.long_arrays import BLOCK_ROWS
+from service.engine.numerics.long_arrays import BLOCK_ROWS, by_block
 from service.plots.canvas import Panel
 
 ALL_POINTS = 1500
@@ -42,20 +42,22 @@ def _largest(values: FloatArray, count: int) -> IntArray:
     return top[known[top] > -np.inf]
 
 
-def _shares(values: FloatArray) -> FloatArray:
-    """How far along their range the values are. Halving keeps the range from overflowing."""
-    shares = values / 2
-    low, high = shares.min(), shares.max()
-    shares -= low
-    shares /= high - low or 1.0
-    return shares
+def _shares_of(values: FloatArray) -> Callable[[FloatArray], FloatArray]:
+    """How far along their range some of them are. Halving keeps the range from overflowing."""
+    low, high = values.min() / 2, values.max() / 2
+    return lambda some: (some / 2 - low) / (high - low or 1.0)
 
 
-def _steps(values: FloatArray, steps: int) -> IntArray:
-    """Which of these even steps over their range the values have reached, from 0 to `steps`."""
-    shares = _shares(values)
-    shares *= steps
-    return shares.astype(np.int64)
+def _last_in_cells(x: FloatArray, y: FloatArray) -> IntArray:
+    """The position of the last point in each occupied cell of a grid over the values' ranges."""
+    (width, height), across, up = _GRID, _shares_of(x), _shares_of(y)
+    found = np.full(width * height, -1)
+    for start in range(0, len(x), BLOCK_ROWS):
+        block = slice(start, start + BLOCK_ROWS)
+        cell = np.minimum((across(x[block]) * width).astype(np.int32), width - 1) * height
+        cell += np.minimum((up(y[block]) * height).astype(np.int32), height - 1)
+        found[cell] = np.arange(start, start + len(cell))
+    return found[found >= 0]
 
 
 def one_in_each_step(x: FloatArray, steps: int) -> IntArray:
@@ -63,7 +65,7 @@ def one_in_each_step(x: FloatArray, steps: int) -> IntArray:
     found, known = np.full(steps + 1, -1), np.flatnonzero(~np.isnan(x))
     if len(known):
         x = x if len(known) == len(x) else x[known]
-        found[_steps(x, steps)] = known
+        found[(_shares_of(x)(x) * steps).astype(np.int64)] = known
         found[0] = known[x.argmin()]
     return found[found >= 0]
 
@@ -79,15 +81,9 @@ def thin(x: FloatArray, y: FloatArray, priority: FloatArray | None = None) -> In
         return finite
     if len(finite) < len(x):
         x, y, priority = x[finite], y[finite], None if priority is None else priority[finite]
-    cell, up = (_steps(values, size) for values, size in zip((x, y), _GRID, strict=True))
-    np.minimum(cell, _GRID[0] - 1, out=cell)
-    cell *= _GRID[1]
-    cell += np.minimum(up, _GRID[1] - 1, out=up)
-    in_cell = np.full(_GRID[0] * _GRID[1], -1)
-    in_cell[cell] = np.arange(len(x))
     sample = np.random.default_rng(0).choice(len(x), _SAMPLED, replace=False)
     rankings = [x, -x, y, -y, *([] if priority is None else [priority])]
-    kept = [in_cell[in_cell >= 0], sample, *(largest(values, _EXTREMES) for values in rankings)]
+    kept = [_last_in_cells(x, y), sample, *(largest(values, _EXTREMES) for values in rankings)]
     return np.asarray(finite[np.unique(np.concatenate(kept))])
 
 
@@ -131,7 +127,7 @@ def name_rows(
     """Number the few rows that stand out most, except where two numbers would collide."""
     if not len(x):
         return
-    across, up = _shares(x), _shares(y)
+    across, up = _shares_of(x)(x), _shares_of(y)(y)
     named: list[int] = []
     for at in largest(priority, _LABELLED).tolist():
         near = (abs(across[at] - across[named]) < 0.2) & (abs(up[at] - up[named]) < 0.07)
@@ -188,7 +184,10 @@ def quantile_groups(x: FloatArray, counts: FloatArray, n_groups: int) -> IntArra
     some = slice(None, None, max(1, len(x) // 50_000))
     shares = np.arange(1, n_groups) / n_groups
     edges = np.quantile(x[some], shares, weights=counts[some], method="inverted_cdf")
-    return np.asarray(np.searchsorted(np.unique(edges), x))
+    # With so few edges, counting those below is several times quicker than a search.
+    below = np.unique(edges)[:, None]
+    groups = by_block(lambda some: (below < some).sum(axis=0, dtype=np.uint16), x)
+    return np.concatenate([*groups], dtype=np.int64)
 
 
 def group_means(
