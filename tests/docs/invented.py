@@ -34,7 +34,7 @@ _ENTITIES = ["child", "district", "firm", "subject"]
 
 
 def invent(text):
-    """A column for each word of the text: positive numbers, unless its name calls for another kind."""
+    """A column for each word of the text: positive numbers, unless its name calls for others."""
     random = np.random.default_rng(1)
     row = np.arange(ROWS)
     special = {
