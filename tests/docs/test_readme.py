@@ -7,6 +7,7 @@ import subprocess
 
 import pytest
 
+from service.analyses.core.catalogue import analyses
 from service.analyses.core.examples import CHALLENGER_FIT
 from tests.docs.examples import PAGES
 from tests.server import ROOT, serving
@@ -22,7 +23,8 @@ def test_the_curl_commands(tmp_path):
             for line in commands
         ]
         printed = [subprocess.check_output(line, shell=True, cwd=ROOT) for line in typed]
-    fit, anova, residuals, predict, roc = map(json.loads, printed)
+    fit, anova, residuals, predict, roc, both = map(json.loads, printed)
+    assert both.keys() > {"anova", "roc"}
     estimates = [row["estimate"] for row in fit["coefficients"]]
     assert estimates == pytest.approx([15.0429, -0.23216], abs=5e-6)
     assert [warning["code"] for warning in fit["warnings"]] == ["few_events"]
@@ -45,3 +47,20 @@ def test_links_lead_somewhere(page):
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             slugs = [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings]
             assert anchor in slugs, f"{name}#{anchor}"
+
+
+def test_the_table_of_analyses_is_whole():
+    listed = re.findall(r"^\| \[`([\w-]+)`\]", PAGES[0].read_text("utf-8"), re.MULTILINE)
+    assert sorted(listed) == sorted(analyses())
+
+
+def test_each_route_is_listed_once():
+    text = (ROOT / "docs/routes.md").read_text("utf-8")
+    listed = [
+        route.replace("<analysis>", name)
+        for route in re.findall(r"^\| `([A-Z]+ \S+)` \|", text, re.MULTILINE)
+        for name in (analyses() if "<analysis>" in route else [""])
+    ]
+    paths = json.loads((ROOT / "openapi/openapi.json").read_text("utf-8"))["paths"]
+    served = [f"{method.upper()} {path}" for path in paths for method in paths[path]]
+    assert sorted(listed) == sorted([*served, "GET /", "GET /docs", "GET /openapi.json"])
