@@ -14,8 +14,8 @@ _LEVELS = {
     "status": ["ill", "well"],
     "tension": ["L", "M", "H"],
     "work": ["none", "part", "full"],
-    **dict.fromkeys(["area", "cut", "resin", "season", "site", "store", "variant"], ["a", "b"]),
-    **dict.fromkeys(["weekday", "influence", "contact"], ["a", "b", "c"]),
+    **dict.fromkeys(["area", "cut", "resin", "season", "site", "store", "variant"], ("a", "b")),
+    **dict.fromkeys(["weekday", "influence", "contact"], ("a", "b", "c")),
 }
 _BINARY = [
     "default",
