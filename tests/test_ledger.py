@@ -54,15 +54,18 @@ def test_only_work_that_is_alone_gets_more_than_there_is_room_for(monkeypatch):
 def test_a_load_waits_for_other_processes_while_small_requests_pass(tmp_path):
     settings = {"total_memory_bytes": 64 * GB, "max_wait_seconds": 0.3, "cache_bytes": 30 * MB}
     with in_process(tmp_path, **settings) as client:
-        rows = client.post("/v1/datasets", content="x\n" + "1.5\n" * 2_500_000).headers["location"]
-        rows, cache = rows + "/rows?limit=1", client.state.store.cache
-        assert client.get(rows).status_code == 200
+        stored = client.post("/v1/datasets", content="x\n" + "1.5\n" * 2_500_000).json()["id"]
+        large, cache = (
+            {"dataset_id": stored, "model": {"formula": "x ~ 1"}},
+            client.state.store.cache,
+        )
+        assert client.post("/v1/fit", json=large).status_code == 200
         assert cache._size > 16 * MB
         with other_process(client.state.settings.ledger, ceiling=64 * GB):
-            wait_until(lambda: cache._size == 0)
-            assert_problem(client.get(rows), 503, "overloaded")
+            wait_until(lambda: cache._size < MB)
+            assert_problem(client.post("/v1/fit", json=large), 503, "overloaded")
             assert client.post("/v1/fit", json=CHALLENGER_FIT).status_code == 200
-        assert client.get(rows).status_code == 200
+        assert client.post("/v1/fit", json=large).status_code == 200
 
 
 def test_a_request_far_past_its_estimate_is_stopped(tmp_path, monkeypatch):
