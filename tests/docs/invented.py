@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-ROWS = 240
+ROWS = 120
 
 _LEVELS = {
     "region": ["north", "south", "east"],
