@@ -146,10 +146,10 @@ def workers() -> Iterator[Row]:
         with serving(job_workers=count) as client:
             return _job(client, body, "conf_low")
 
-    one, two = job(1, REPLICATES), job(2, REPLICATES)
+    one, two = job(1, 10_000), job(2, 10_000)
     ratio = one.seconds / two.seconds
     yield Row(
-        "A bootstrap job (probit, 50,000 × 10, 2,000 replicates) on two workers",
+        "A bootstrap job (probit, 50,000 × 10, 10,000 replicates) on two workers",
         f"**{duration(two.seconds)}**; one worker {duration(one.seconds)} ({ratio:.2f}×); "
         f"two unrelated processes gain {_machine_gain():.2f}× here",
         "1.7× one worker",
