@@ -102,6 +102,7 @@ def test_a_hypothesis_on_one_coefficient_is_its_wald_test(client, kind):
         assert response.json()["p_value"] == pytest.approx(table[1]["p_value"], rel=1e-8)
 
 
+@pytest.mark.system
 def test_a_bootstrap_job_equals_the_direct_call(client, kind):
     body = {"data": DATA, "model": MODELS[kind], "replicates": 12, "seed": 5, "method": "normal"}
     body |= {"statistic": "predictions", "new_data": rows(range(4))}

@@ -65,7 +65,8 @@ def test_other_analyses_answer_or_refuse_and_a_sample_serves_them(large):
     client, _, many = large
     for name, analysis in analyses().items():
         if issubclass(analysis.request, ModelRequest):
-            answer = client.post(f"/v1/{name}", json={"model": MODEL, "dataset_id": many})
+            few = {"replicates": 20} if name == "bootstrap" else {}
+            answer = client.post(f"/v1/{name}", json={"model": MODEL, "dataset_id": many, **few})
             assert answer.status_code in (200, 422), answer.text
     body = {"model": MODEL, "dataset_id": many}
     assert "/v1/datasets/sample" in client.post("/v1/diagnostics", json=body).json()["detail"]

@@ -1,5 +1,6 @@
 import argparse
 import json
+import os
 import subprocess
 
 import pytest
@@ -31,7 +32,10 @@ def printed(tmp_path):
 
 def run_command(*words):
     arguments = command("fit", *words)
-    return subprocess.run(arguments, input=CSV, capture_output=True, text=True, check=False)
+    env = {key: value for key, value in os.environ.items() if not key.startswith("GLM_")}
+    return subprocess.run(
+        arguments, input=CSV, env=env, capture_output=True, text=True, check=False
+    )
 
 
 def test_the_summary_from_standard_input():

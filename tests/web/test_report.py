@@ -79,6 +79,7 @@ def test_what_would_be_slow_is_left_out_and_named():
     assert {"The deviance table", "The chart “ROC curve”"} <= set(report.texts)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("name", [*EXAMPLES, *AWKWARD])
 def test_every_model_has_one(name):
     report = Report(*{**EXAMPLES, **AWKWARD}[name])
