@@ -23,9 +23,11 @@ def as_factor(column: Column) -> Categorical:
             whole = column.values.astype(np.int32)
             if np.array_equal(whole, column.values):
                 whole -= int(low)
-                present = np.bincount(whole) > 0
+                present = np.zeros(int(high - low) + 1, bool)
+                present[whole] = True
                 levels = tuple(map(str, (np.flatnonzero(present) + int(low)).tolist()))
-                return Categorical((present.cumsum(dtype=np.int32) - 1)[whole], levels)
+                codes = whole if present.all() else (present.cumsum(dtype=np.int32) - 1)[whole]
+                return Categorical(codes, levels)
     return column.categorical()
 
 

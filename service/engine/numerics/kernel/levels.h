@@ -3,6 +3,7 @@
 #include <string.h>
 
 #define LEVEL_LANES 4
+#define LEVELS_AHEAD 24 /* rows: the levels of a large factor are not in the nearest caches */
 typedef double level_row __attribute__((vector_size(8 * LEVEL_LANES), aligned(8), may_alias));
 
 typedef struct {
@@ -22,6 +23,10 @@ static inline __attribute__((always_inline)) int level_rows(level_job *job, int 
     const int32_t *added = own.codes + own.add_from * own.n_rows;
     level_row squares = {0};
     for (Py_ssize_t row = 0; row < own.n_rows; row++) {
+        if (row + LEVELS_AHEAD < own.n_rows) {
+            if (n_taken) __builtin_prefetch(own.effects + (uint32_t)taken[row + LEVELS_AHEAD]);
+            if (n_added) __builtin_prefetch(own.sums + (uint32_t)added[row + LEVELS_AHEAD]);
+        }
         level_row value = {0};
         if (reads)
             value = (level_row){own.columns[0][row], own.columns[1][row], own.columns[2][row],
@@ -50,6 +55,9 @@ static inline __attribute__((always_inline)) int level_rows(level_job *job, int 
 
 static inline __attribute__((always_inline)) int level_cases(level_job *job) {
     int n_taken = job->take_to - job->take_from, n_added = job->add_to - job->add_from;
+    if (job->n_columns && n_taken == 0 && n_added == 1) return level_rows(job, 0, 1, 1);
+    if (job->n_columns && n_taken == 1 && n_added == 1) return level_rows(job, 1, 1, 1);
+    if (job->n_columns && n_taken == 2 && n_added == 0) return level_rows(job, 2, 0, 1);
     if (job->n_columns) return level_rows(job, n_taken, n_added, 1);
     if (n_taken == 1 && n_added == 1) return level_rows(job, 1, 1, 0);
     if (n_taken == 2 && n_added == 1) return level_rows(job, 2, 1, 0);

@@ -69,7 +69,12 @@ class AbsorbedProblem(AroundGlm):
         return replace(self.glm, offset=shift if offset is None else shift + offset)
 
     def at(self, model: Model) -> GlmProblem:
-        return self.holding(absorbed(model).effects)
+        """The last one is kept, since the warnings and then a sandwich ask for it."""
+        fit, last = absorbed(model), self.__dict__.get("_at")
+        if last is None or last[0] is not fit.heights or last[1] is not fit.coefficients:
+            last = self.__dict__["_at"] = fit.heights, fit.coefficients, self.holding(fit.effects)
+        held: GlmProblem = last[2]
+        return held
 
     def within(self, model: Model) -> Matrix:
         """The columns that are not aliased, less their centres in a fit of this problem."""
