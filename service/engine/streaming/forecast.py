@@ -44,16 +44,20 @@ class Forecast:
         return float(np.sqrt(squared / (self.n_rows * rough_dispersion(point, self.n_rows))))
 
     def bent(self, step: Step) -> Step:
-        """Chebyshev's step: Newton's, corrected for the curvature of the score along it."""
+        """Like Chebyshev's step: Newton's, corrected for the curvature of the score along it."""
         point, change = step.origin, step.change
         if point.root is None or not SHORT_MOVE < self.move(point, change) < NEAR_MOVE:
             return step
         before = sweep(self.digest, point.coefficients)
-        after = sweep(self.digest, point.coefficients + change, information=False)
-        if not (self._mismatch(point, before) < MOST_MISMATCH and after.deviance < math.inf):
+        if not self._mismatch(point, before) < MOST_MISMATCH:
             return step
-        left = self._scale * (after.gradient - before.gradient + before.information @ change)
-        return step._replace(change=change + point.root @ (left @ point.root))
+        for _ in range(2):  # The second round allows for the curvature along the correction.
+            after = sweep(self.digest, point.coefficients + change, information=False)
+            if not after.deviance < math.inf:
+                return step
+            left = self._scale * (after.gradient - before.gradient + before.information @ change)
+            change = step.change + point.root @ (left @ point.root)
+        return step._replace(change=change)
 
     def sums(self, point: Point, coefficients: FloatArray) -> Sweep | None:
         """At these coefficients, if they are so near to the point that no pass is needed."""
@@ -67,8 +71,7 @@ class Forecast:
         if not (mismatch < MOST_MISMATCH and mismatch * move <= FORECAST_ERROR):
             return None
         # The rows of a rare level may move far more than the average one.
-        moved = digest.working_weights(coefficients) - digest.working_weights(point.coefficients)
-        shares = self._shares(point, digest.matrix.gram(np.abs(moved)))
+        shares = self._shares(point, digest.matrix.gram(self._moved(point, coefficients)))
         if not mismatch * shares.max(initial=0) <= FORECAST_ERROR:
             return None
         gradient = known.gradient - known.information @ change
@@ -78,6 +81,18 @@ class Forecast:
             gradient=gradient,
             information=known.information + self._scale * (after.information - before.information),
         )
+
+    def _moved(self, point: Point, coefficients: FloatArray) -> FloatArray:
+        """By how much each working weight of the digest differs between the two."""
+        digest, moved = self.digest, np.empty(self.digest.matrix.n_rows)
+
+        def fill(span: slice) -> None:
+            for rows in digest.matrix.blocks(span, 16):
+                weights = digest.take(rows).working_weights
+                moved[rows] = np.abs(weights(coefficients) - weights(point.coefficients))
+
+        digest.matrix.map_spans(fill)
+        return moved
 
     def _mismatch(self, point: Point, own: Sweep) -> float:
         """The digest's relative error in the information, in the direction where it is largest."""

@@ -7,6 +7,8 @@ import numpy as np
 
 from service.engine.base.arrays import IntArray
 from service.engine.base.errors import InputError, quoted
+from service.engine.base.threads import map_threads
+from service.engine.frame.sample import LONG_ROWS
 from service.engine.frame.table import Categorical, Column, Numeric, Table
 
 MOST_LEVELS = 100_000
@@ -29,10 +31,9 @@ def stacked(tables: Sequence[Table]) -> Table:
     numbers, rows = np.unique(
         np.concatenate([table.row_numbers for table in tables]), return_index=True
     )
-    columns = {
-        name: _joined([table.columns[name] for table in tables]).take(rows)
-        for name in tables[0].columns
-    }
+    names, each = list(tables[0].columns), map_threads if len(rows) >= LONG_ROWS else map
+    joined = each(lambda name: _joined([one.columns[name] for one in tables]).take(rows), names)
+    columns = dict(zip(names, joined, strict=True))
     return replace(tables[0], columns=columns, n_rows=len(rows), origin=numbers)
 
 
