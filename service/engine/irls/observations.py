@@ -105,7 +105,9 @@ class Observations:
     def linear_predictor(self, coefficients: FloatArray) -> FloatArray:
         """Xβ plus the offset, for coefficients that hold no NaN."""
         eta = self.matrix.matvec(coefficients)
-        return eta if self.offset is None else eta + self.offset
+        if self.offset is not None:
+            eta += self.offset
+        return eta
 
     def constant_deviance(self, mean: float) -> float:
         """The deviance when every row has this mean."""

@@ -54,7 +54,9 @@ class AbsorbedScores(Scores):
         size, eta = matrix.n_rows, glm.linear_predictor(fit)
         prior = ones(size) if glm.weights is None else glm.weights
         if glm.observations().is_linear:
-            residuals, weights = (glm.response - eta) * prior, prior
+            residuals, weights = np.subtract(glm.response, eta, out=eta), prior
+            if glm.weights is not None:
+                residuals *= prior
         else:
             residuals, weights = np.empty((2, size))
 
