@@ -70,9 +70,10 @@ def all_in_typescript(document):
     for path, methods in document["paths"].items():
         for method, operation in methods.items():
             options = {}
-            if names := re.findall(r"{(\w+)}", path):
-                given = {one["name"]: one["schema"] for one in operation["parameters"]}
-                options["params"] = {"path": {n: given[n].get("enum", ["x"])[0] for n in names}}
+            for one in operation.get("parameters", ()):
+                if one.get("required"):
+                    place = options.setdefault("params", {}).setdefault(one["in"], {})
+                    place[one["name"]] = one["schema"].get("enum", ["x"])[0]
             if body := operation.get("requestBody"):
                 options["body"] = as_json(body).get("example", "")
             call = f'(await api.{method.upper()}("{path}", {json.dumps(options)})).data'
