@@ -1,5 +1,6 @@
 """The base of problems that hold a GLM's rows and fit them in another way."""
 
+from abc import abstractmethod
 from dataclasses import dataclass
 
 from service.engine.frame.sample import Sample
@@ -31,3 +32,12 @@ class AroundGlm(Problem):
     @property
     def term_parts(self) -> tuple[TermPart, ...]:
         return self.glm.term_parts
+
+
+class GroupedGlm(AroundGlm):
+    """It also holds the groups of each row."""
+
+    @property
+    @abstractmethod
+    def repeated(self) -> Problem:
+        """The same problem with each row written out as often as its frequency weight says."""

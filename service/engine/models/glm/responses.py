@@ -11,6 +11,7 @@ from service.engine.families.draws import draw_response, why_not_drawable
 from service.engine.families.families import Family
 from service.engine.frame.table import Table
 from service.engine.irls.observations import Observations
+from service.engine.models.glm.around import GroupedGlm
 from service.engine.models.glm.model import LinkModel
 from service.engine.models.glm.penalised import PenalisedProblem
 from service.engine.models.glm.problem import GlmProblem
@@ -50,6 +51,23 @@ class GlmResponses(Responses):
 
     def repeated(self) -> Problem:
         return self.rebuild(self.glm.repeated)
+
+
+class GroupedResponses(Responses):
+    """For a problem that has each row's groups beside its GLM, and so repeats its rows itself."""
+
+    def __init__(self, problem: GroupedGlm) -> None:
+        self.problem = problem
+
+    @property
+    def values(self) -> FloatArray:
+        return self.problem.glm.response
+
+    def replaced(self, values: FloatArray) -> Problem:
+        return replace(self.problem, glm=replace(self.problem.glm, response=values))
+
+    def repeated(self) -> Problem:
+        return self.problem.repeated
 
 
 class GlmFamily(FamilyResponse):

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from service.engine.base.arrays import FloatArray
 from service.engine.families.families import FamilyName
 from service.engine.models.glm.absorbed.problem import AbsorbedProblem, absorbed
 from service.engine.models.glm.absorbed.report import with_intercept
@@ -14,6 +13,7 @@ from service.engine.models.glm.problem import GlmProblem
 from service.engine.models.glm.responses import (
     BinomialTrials,
     GlmRows,
+    GroupedResponses,
     PearsonErrors,
     family_errors,
     family_new_rows,
@@ -78,20 +78,7 @@ def _poisson_limit(problem: AbsorbedProblem) -> PoissonLimit | Lack:
     return FamilyPoissonLimit.if_counts(problem.glm, refit)
 
 
-@Responses.provider(AbsorbedProblem)
-class AbsorbedResponses(Responses):
-    def __init__(self, problem: AbsorbedProblem) -> None:
-        self.problem = problem
-
-    @property
-    def values(self) -> FloatArray:
-        return self.problem.glm.response
-
-    def replaced(self, values: FloatArray) -> Problem:
-        return replace(self.problem, glm=replace(self.problem.glm, response=values))
-
-    def repeated(self) -> Problem:
-        return self.problem.repeated
+Responses.provider(AbsorbedProblem)(GroupedResponses)
 
 
 class AbsorbedErrors(Errors):

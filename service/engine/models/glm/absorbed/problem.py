@@ -14,7 +14,7 @@ from service.engine.irls.observations import Observations
 from service.engine.models.glm.absorbed.model import AbsorbedModel
 from service.engine.models.glm.absorbed.report import LeftOut, described, normalised
 from service.engine.models.glm.advice import fits_exactly
-from service.engine.models.glm.around import AroundGlm
+from service.engine.models.glm.around import GroupedGlm
 from service.engine.models.glm.estimators import Estimate, estimate
 from service.engine.models.glm.problem import GlmProblem
 from service.engine.numerics.absorption.factors import Factors
@@ -39,7 +39,7 @@ class _Whole(Solution):
 
 
 @dataclass(frozen=True, eq=False)
-class AbsorbedProblem(AroundGlm):
+class AbsorbedProblem(GroupedGlm):
     """`glm` has the rows and the slopes' columns, and no intercept."""
 
     groups: tuple[Groups, ...]

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from service.engine.base.arrays import FloatArray
 from service.engine.models.glm.distribution import FamilyDistribution
+from service.engine.models.glm.responses import GroupedResponses
 from service.engine.models.grouped.mixed.model import MixedModel
 from service.engine.models.grouped.mixed.problem import MixedProblem
 from service.engine.numerics.spread import Spread
@@ -53,20 +53,7 @@ class MixedDistribution(FamilyDistribution):
         return Remedy("the family negative_binomial with an estimated θ")
 
 
-@Responses.provider(MixedProblem)
-class MixedResponses(Responses):
-    def __init__(self, problem: MixedProblem) -> None:
-        self.problem = problem
-
-    @property
-    def values(self) -> FloatArray:
-        return self.problem.glm.response
-
-    def replaced(self, values: FloatArray) -> Problem:
-        return replace(self.problem, glm=replace(self.problem.glm, response=values))
-
-    def repeated(self) -> Problem:
-        return self.problem.repeated
+Responses.provider(MixedProblem)(GroupedResponses)
 
 
 Errors.withhold(MixedProblem, "the errors of one group belong together, so rows cannot swap them")

@@ -11,7 +11,7 @@ from service.engine.base.caching import cached_property
 from service.engine.base.errors import InputError
 from service.engine.base.threads import single_threaded_blas
 from service.engine.families.draws import draw_response
-from service.engine.models.glm.around import AroundGlm
+from service.engine.models.glm.around import GroupedGlm
 from service.engine.models.glm.model import GlmModel
 from service.engine.models.grouped.mixed.blocks import Layout, parents
 from service.engine.models.grouped.mixed.densities import density_of
@@ -33,7 +33,7 @@ POISSON_LIMIT = 1e4
 
 
 @dataclass(frozen=True, eq=False)
-class MixedProblem(AroundGlm):
+class MixedProblem(GroupedGlm):
     """`glm` is the same model without its random terms."""
 
     groupings: tuple[Grouping, ...]
