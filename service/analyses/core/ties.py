@@ -9,7 +9,6 @@ import numpy as np
 
 from service.engine.base.arrays import FloatArray
 from service.engine.base.errors import RowError, quoted
-from service.engine.design.factors import as_factor
 from service.engine.frame.dates import read_dates
 from service.engine.frame.table import Categorical, Column, Needs, Numeric, Table
 from service.engine.numerics.sandwich import intersection, renumbered
@@ -44,7 +43,7 @@ def read_ties(read: Read, dependence: Dependence, fitted: Table) -> Ties:
         return Ties(periods=np.unique(times, return_inverse=True)[1].astype(np.int32))
     needs = (Needs.of("category", cluster=name) for name in dependence.clusters)
     columns = (fitted_column(read, one, fitted) for one in needs)
-    return Ties(tuple(as_factor(column).compact().codes for column in columns))
+    return Ties(tuple(column.categorical().compact().codes for column in columns))
 
 
 def _design(read: Read, dependence: Dependence, fitted: Table) -> SurveyDesign:

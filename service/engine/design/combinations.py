@@ -8,7 +8,6 @@ import numpy as np
 from service.engine.base.arrays import IntArray
 from service.engine.base.caching import cached_property
 from service.engine.base.storable import Storable
-from service.engine.design.factors import as_factor
 from service.engine.frame.table import Table
 
 Key = tuple[str, ...]
@@ -16,7 +15,7 @@ Key = tuple[str, ...]
 
 def combinations(table: Table, columns: Sequence[str]) -> tuple[IntArray, tuple[Key, ...]]:
     """Each row's code, and the levels that each code stands for."""
-    factors = [as_factor(table.column(name)).compact() for name in columns]
+    factors = [table.column(name).categorical().compact() for name in columns]
     codes = factors[0].codes.astype(np.int64)
     if len(factors) == 1:
         return codes, tuple(zip(factors[0].levels))

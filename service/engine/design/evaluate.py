@@ -10,7 +10,7 @@ import numpy as np
 from service.engine.base.arrays import BoolArray, FloatArray
 from service.engine.base.errors import InputError, RowError, listing, new_level, quoted, suggestion
 from service.engine.design import categories, dates
-from service.engine.design.factors import as_factor, merge_rounding_errors, recoded
+from service.engine.design.factors import merge_rounding_errors, recoded
 from service.engine.design.functions import (
     DATE_FUNCTIONS,
     NUMBER_FUNCTIONS,
@@ -99,8 +99,8 @@ class Evaluator:
     def factor(self, expression: Expression) -> Categorical:
         column = self.column(expression)
         if isinstance(column, Numeric) and expression.bare.kind != "column":
-            return merge_rounding_errors(as_factor(column))
-        return as_factor(column)
+            return merge_rounding_errors(column.categorical())
+        return column.categorical()
 
     def numbers(self, expression: Expression) -> FloatArray:
         """Finite numbers, with booleans as 0 and 1."""
@@ -139,7 +139,7 @@ class Evaluator:
         """Any expression as a factor, with the code -1 where it is missing or undefined."""
         node = expression.bare
         if node.kind == "column":
-            return as_factor(self.table.column(node.text, self.field))
+            return self.table.column(node.text, self.field).categorical()
         if node.kind == "string":
             return Categorical(np.zeros(1, dtype=np.int32), (node.text,))
         kind = self.type_of(node)
@@ -361,12 +361,14 @@ class Evaluator:
 def _levelled(side: dates.Dates) -> Categorical:
     """Its `categories`. To evaluate it again would double the work at each level of nesting."""
     if isinstance(side.column, Categorical) or side.operand.bare.kind == "column":
-        return as_factor(side.column)
+        return side.column.categorical()
     return _computed_levels(side.column.values)
 
 
 def _computed_levels(values: FloatArray) -> Categorical:
-    return merge_rounding_errors(as_factor(Numeric(np.where(np.isfinite(values), values, np.nan))))
+    return merge_rounding_errors(
+        Numeric(np.where(np.isfinite(values), values, np.nan)).categorical()
+    )
 
 
 def _positions(factor: Categorical) -> FloatArray:

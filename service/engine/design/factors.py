@@ -5,30 +5,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from service.engine.base.errors import InputError, listing, quoted, suggestion
-from service.engine.frame.table import Categorical, Column, Numeric, number_label
+from service.engine.frame.table import Categorical, Column, number_label
 
 Level = bool | int | float | str
 Levels = Mapping[str, Sequence[Level]]
 """A model's `levels`: the order of each column's."""
-_WIDEST_COUNTED_RANGE = 2**16
-_FEWEST_COUNTED_ROWS = 1000
-"""Whole numbers in so narrow a range, and so many, are counted faster than they are sorted."""
-
-
-def as_factor(column: Column) -> Categorical:
-    """`column.categorical()`, without its sort where the numbers are whole and close together."""
-    if isinstance(column, Numeric) and len(column.values) >= _FEWEST_COUNTED_ROWS:
-        low, high = float(column.values.min()), float(column.values.max())
-        if high - low < _WIDEST_COUNTED_RANGE and max(-low, high) < 2**31 - 1:
-            whole = column.values.astype(np.int32)
-            if np.array_equal(whole, column.values):
-                whole -= int(low)
-                present = np.zeros(int(high - low) + 1, bool)
-                present[whole] = True
-                levels = tuple(map(str, (np.flatnonzero(present) + int(low)).tolist()))
-                codes = whole if present.all() else (present.cumsum(dtype=np.int32) - 1)[whole]
-                return Categorical(codes, levels)
-    return column.categorical()
 
 
 def merge_rounding_errors(factor: Categorical) -> Categorical:
@@ -49,7 +30,7 @@ def recoded(factor: Categorical, levels: tuple[str, ...]) -> Categorical:
 
 def ordered_levels(column: Column, name: str, levels: Levels) -> Categorical:
     """A column as a factor of the levels that occur, in the order that `levels` gives `name`."""
-    factor = as_factor(column).compact()
+    factor = column.categorical().compact()
     if name not in levels:
         return factor
     field = f"model.levels.{name}"
@@ -76,7 +57,7 @@ def ordered_levels(column: Column, name: str, levels: Levels) -> Categorical:
 
 def all_levels(column: Column, name: str, levels: Levels) -> Sequence[str]:
     """A column's levels in order, with those that only rows left out of the fit have."""
-    found = as_factor(column).levels
+    found = column.categorical().levels
     return listed_names(levels[name], found) if name in levels else found
 
 

@@ -8,7 +8,7 @@ from service.engine.base.errors import InputError, RowError, listing, quoted
 from service.engine.base.storable import Storable
 from service.engine.design.checks import check_variable, variable_needs
 from service.engine.design.evaluate import Evaluator
-from service.engine.design.factors import Levels, as_factor, listed_names, ordered_levels, recoded
+from service.engine.design.factors import Levels, listed_names, ordered_levels, recoded
 from service.engine.design.functions import factor_source, states_order
 from service.engine.design.learning import learn_calls
 from service.engine.design.learnt import Learnt
@@ -93,7 +93,7 @@ class Response(Storable, stored_as="Response"):
         name = self.columns[0] if len(self.columns) == 1 else self.label
         if name not in levels or factor_source(self.variables[0], same_order=True) == name:
             return name
-        found = as_factor(column).compact().levels
+        found = column.categorical().compact().levels
         own_order = factor_source(self.variables[0]) == name or states_order(self.expression)
         listed = set(found) <= set(listed_names(levels[name], found))
         return name if listed and not own_order else self.label
@@ -106,7 +106,7 @@ class Response(Storable, stored_as="Response"):
                 "model to a row for each class, with its count in 'frequency_weights'."
             )
             raise InputError("unsupported", detail, "new_data")
-        found = as_factor(self.row_classes(table))
+        found = self.row_classes(table).categorical()
         codes = recoded(found, classes).codes
         if codes.min(initial=0) < 0:
             at = codes.argmin()

@@ -16,6 +16,8 @@ DeclaredType = Literal["number", "category", "boolean", "date_dmy", "date_mdy", 
 """What `types` may say. Dates are categories, or numbers where only those make sense."""
 _COUNTED_ROWS = 1000
 """A shorter column is sorted as quickly as it is counted."""
+_COUNTED_RANGE = 2**16
+"""So narrow a range is quick to count, also where the rows are fewer."""
 _LONGEST_WHOLE = 1e16
 """From here on Python writes a float with an exponent, and a level's name does too."""
 
@@ -104,25 +106,30 @@ class Numeric:
 
     def categorical(self) -> Categorical:
         """One level for each distinct number, in order of value."""
-        distinct, codes = self._counted() or np.unique(self.values, return_inverse=True)
+        if counted := self._counted():
+            return counted
+        distinct, codes = np.unique(self.values, return_inverse=True)
         levels = tuple(map(number_label, distinct[~np.isnan(distinct)].tolist()))
         return Categorical(np.where(codes < len(levels), codes, -1).astype(np.int32), levels)
 
-    def _counted(self) -> tuple[FloatArray, CodeArray] | None:
+    def _counted(self) -> Categorical | None:
         """What sorting would give, in one pass, for whole numbers that lie close together."""
         values = self.values
         if len(values) < _COUNTED_ROWS:
             return None
         low, high = float(values.min()), float(values.max())
-        if not (high - low < len(values) and low > -_LONGEST_WHOLE and high < _LONGEST_WHOLE):
+        size = max(-low, high)
+        if not (high - low < max(len(values), _COUNTED_RANGE) and size < _LONGEST_WHOLE):
             return None
-        places = values.astype(np.intp)
+        places = values.astype(np.int32) if size < 2**31 - 1 else values.astype(np.int64)
         if not np.array_equal(places, values):
             return None
         places -= int(low)
-        present = np.bincount(places) > 0
-        distinct = np.flatnonzero(present).astype(np.float64) + low
-        return distinct, (np.cumsum(present, dtype=np.int32) - 1)[places]
+        present = np.zeros(int(high - low) + 1, bool)
+        present[places] = True
+        levels = tuple(map(str, (np.flatnonzero(present) + int(low)).tolist()))
+        codes = places if present.all() else (present.cumsum(dtype=np.int32) - 1)[places]
+        return Categorical(codes.astype(np.int32, copy=False), levels)
 
 
 Column = Numeric | Categorical

@@ -14,7 +14,6 @@ import numpy as np
 
 from service.engine.base.arrays import FloatArray, IntArray
 from service.engine.base.errors import InputError, Notice
-from service.engine.design.factors import as_factor
 from service.engine.design.functions import WIDE_FUNCTIONS
 from service.engine.design.syntax import FORMULA_FIELD
 from service.engine.frame.sample import Sample, dropped_notices
@@ -108,7 +107,7 @@ def _witnesses(selector: Selector, sample: Sample) -> Table:
         if isinstance(column, Numeric):
             rows.append(_extremes(column.values))
         if not isinstance(column, Numeric) or name in spec.levels or name in spec.contrasts:
-            factor = as_factor(column)
+            factor = column.categorical()
             require_few_levels(name, len(factor.levels))
             rows.append(first_rows(factor))
     for variable in spec.variables(table.names, selector.limits):

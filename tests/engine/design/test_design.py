@@ -1,10 +1,11 @@
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 
 from service.engine.base.errors import InputError, RowError
 from service.engine.base.limits import Limits
 from service.engine.design import ordered_levels
-from service.engine.design.factors import as_factor
 from service.engine.frame.table import Numeric
 from service.engine.numerics.matrix import Indicators
 from service.store.codec import decode, encode
@@ -174,6 +175,8 @@ def test_a_spline_is_the_same_in_every_block_of_rows():
 @pytest.mark.parametrize("extra", [0, 0.5, np.nan, np.inf, 1e12])
 def test_counting_levels_agrees_with_sorting(extra):
     column = Numeric(np.append(np.random.default_rng(2).integers(-9, 9, 2000) * 3.0, extra))
-    counted, plain = as_factor(column), column.categorical()
+    counted = column.categorical()
+    with patch.object(Numeric, "_counted", return_value=None):
+        plain = column.categorical()
     assert counted.levels == plain.levels
     assert np.array_equal(counted.codes, plain.codes)

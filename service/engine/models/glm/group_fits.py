@@ -8,7 +8,6 @@ import numpy as np
 
 from service.engine.base.arrays import BoolArray, FloatArray, IntArray
 from service.engine.base.errors import InputError
-from service.engine.design.factors import as_factor
 from service.engine.design.mathematics import MATHEMATICS
 from service.engine.design.syntax import Expression
 from service.engine.frame.table import Categorical
@@ -89,7 +88,7 @@ class GlmGroupFits(GroupFits):
         factors = {coding.column for coding in problem.design.factors.values()}
         for name in self.inputs:
             if name in factors or isinstance(table.column(name), Categorical):
-                factor = as_factor(table.column(name)).compact()
+                factor = table.column(name).categorical().compact()
                 width = len(factor.levels)
                 cells = np.unique(np.repeat(np.arange(len(sizes)), sizes) * width + factor.codes)
                 usual &= np.bincount(cells // width) == width

@@ -15,7 +15,6 @@ from service.engine.base.arrays import BoolArray, CodeArray, FloatArray, IntArra
 from service.engine.base.caching import cached_property
 from service.engine.base.errors import InputError, Notice, RowError, listing, quoted
 from service.engine.base.limits import DEFAULT_LIMITS, Limits
-from service.engine.design.factors import as_factor
 from service.engine.families.families import BINOMIAL
 from service.engine.families.links import get_link
 from service.engine.frame.table import Categorical, Needs, Numeric, Table
@@ -65,7 +64,7 @@ class ConditionalLogitSpec(LikelihoodSpec, stored_as="ConditionalLogitSpec"):
         return super().named_columns() | Needs.of("category", **{"model.strata": self.strata})
 
     def sets(self, table: Table) -> Categorical:
-        return as_factor(table.column(self.strata, "model.strata")).compact()
+        return table.column(self.strata, "model.strata").categorical().compact()
 
     @property
     def no_sampling_weights(self) -> Lack | None:

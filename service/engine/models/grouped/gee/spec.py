@@ -9,7 +9,7 @@ import numpy as np
 from service.engine.base.arrays import CodeArray, IntArray
 from service.engine.base.errors import InputError, quoted
 from service.engine.base.limits import DEFAULT_LIMITS, Limits
-from service.engine.design.factors import as_factor, ordered_levels, recoded
+from service.engine.design.factors import ordered_levels, recoded
 from service.engine.frame.table import Needs, Table
 from service.engine.models.glm.family_spec import FamilySpec
 from service.engine.models.glm.problem import build_problem
@@ -67,7 +67,7 @@ class GeeSpec(FamilySpec, stored_as="GeeSpec"):
             raise InputError("conflicting_fields", detail, "model.time")
         glm = build_problem(self, table, Control(limits=limits))
         rows = glm.sample.table
-        entity = as_factor(rows.column(self.entity)).compact()
+        entity = rows.column(self.entity).categorical().compact()
         if len(entity.levels) < 2:
             detail = f"A 'gee' model needs two entities or more, and {quoted(self.entity)} has one."
             raise InputError("single_level", detail, "model.entity")

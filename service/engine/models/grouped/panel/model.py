@@ -8,7 +8,7 @@ from service.engine.base.arrays import BoolArray, CodeArray, FloatArray
 from service.engine.base.errors import InputError, Notice, RowError, new_level, quoted
 from service.engine.base.storable import Storable
 from service.engine.design.dates import level_days, mostly_dates
-from service.engine.design.factors import as_factor, recoded
+from service.engine.design.factors import recoded
 from service.engine.frame.dates import ambiguity, are_monthly, first_non_date, months_of, no_date
 from service.engine.frame.table import Categorical, Table
 from service.engine.models.grouped.panel.levels import PeriodLevels
@@ -72,7 +72,7 @@ class Periods(Storable, stored_as="Periods"):
 
     def positions(self, table: Table) -> FloatArray:
         """How many periods after the first each row is. Numbers and dates extend further."""
-        factor = as_factor(table.column(self.column)).compact()
+        factor = table.column(self.column).categorical().compact()
         codes = recoded(factor, self.labels).codes
         if codes.min(initial=0) >= 0:
             return codes.astype(np.float64)
@@ -106,7 +106,7 @@ class EntityModel(LinearModel, stored_as="EntityModel"):
     """For first differences with an intercept, which multiplies the period's position."""
 
     def _codes(self, table: Table) -> CodeArray:
-        return recoded(as_factor(table.column(self.entity)), self.entities).codes
+        return recoded(table.column(self.entity).categorical(), self.entities).codes
 
     def _centres(self, table: Table, columns: FloatArray) -> tuple[FloatArray, FloatArray]:
         """What the effects account for in each variable, and the terms' rounding error."""
@@ -171,7 +171,7 @@ class TwoWayModel(EntityModel, stored_as="TwoWayPanelModel"):
     """The variance of the periods' effects. They average 0, which stands in for a new period."""
 
     def _period_codes(self, table: Table) -> CodeArray:
-        return recoded(as_factor(table.column(self.periods.column)), self.periods.labels).codes
+        return recoded(table.column(self.periods.column).categorical(), self.periods.labels).codes
 
     def _centres(self, table: Table, columns: FloatArray) -> tuple[FloatArray, FloatArray]:
         (means, noise), values = super()._centres(table, columns), self.period_levels.values

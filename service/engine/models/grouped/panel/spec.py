@@ -9,7 +9,7 @@ import numpy as np
 from service.engine.base.arrays import CodeArray
 from service.engine.base.errors import InputError, quoted
 from service.engine.base.limits import DEFAULT_LIMITS, Limits
-from service.engine.design.factors import as_factor, ordered_levels, recoded
+from service.engine.design.factors import ordered_levels, recoded
 from service.engine.frame.table import Needs, Table
 from service.engine.models.grouped.entities import with_copies_apart, with_time_labels
 from service.engine.models.grouped.panel.effects import PanelDetails
@@ -69,7 +69,7 @@ class PanelSpec(ModelSpec, stored_as="PanelSpec"):
         self._check_effects()
         data = linear_data(self, table, limits, copies=9 if self.time_effects else 6)
         rows = data.sample.table
-        entity = as_factor(rows.column(self.entity)).compact()
+        entity = rows.column(self.entity).categorical().compact()
         if len(entity.levels) < 2:
             detail = f"A panel needs two entities or more, and {quoted(self.entity)} has one."
             raise InputError("single_level", detail, "model.entity")

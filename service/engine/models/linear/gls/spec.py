@@ -9,7 +9,6 @@ from scipy.linalg import lapack
 from service.engine.base.arrays import FloatArray
 from service.engine.base.errors import InputError, RowError, quoted
 from service.engine.base.limits import DEFAULT_LIMITS, Limits
-from service.engine.design.factors import as_factor
 from service.engine.frame.dates import whole_steps
 from service.engine.frame.table import Needs, Table
 from service.engine.models.linear.data import linear_data, refuse_frequency_weights, time_order
@@ -71,7 +70,7 @@ class GlsSpec(ModelSpec, stored_as="GlsSpec"):
     def _series(self, rows: Table) -> Series:
         groups = np.zeros(rows.n_rows, np.int32)
         if self.group is not None:
-            groups = as_factor(rows.column(self.group)).codes
+            groups = rows.column(self.group).categorical().codes
         if self.time is None:
             times = rows.places.astype(np.float64)
         else:
