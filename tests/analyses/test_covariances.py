@@ -59,10 +59,25 @@ def test_sums_in_one_pass_equal_those_of_sorted_rows(monkeypatch):
     clusters = random.integers(40, size=n, dtype=np.int32)
     quick = sandwich.cluster_meat(rows, clusters), cluster_df.effective_clusters(rows, clusters)
     assert rows.leverage_bound() >= (rows.leverages() * copies).max()
+    assert (cluster_df.fewest_clusters(rows, clusters) <= quick[1]).all()
     for module in (sandwich, cluster_df):
         monkeypatch.setattr(module, "are_few", lambda *_: False)
     assert quick[0] == pytest.approx(sandwich.cluster_meat(rows, clusters), rel=1e-9)
     assert quick[1] == pytest.approx(cluster_df.effective_clusters(rows, clusters), rel=1e-9)
+
+
+@pytest.mark.parametrize("informed", [5, 3000])
+def test_on_many_rows_a_column_that_few_clusters_inform_is_still_warned_of(informed):
+    random, n = np.random.default_rng(3), 60_000
+    x, y = random.normal(size=(2, n))
+    g = np.arange(n) % 3000
+    found = fit(
+        {"formula": "y ~ x + z"},
+        {"y": y, "x": x, "z": 1.0 * (g < informed) * x[::-1], "g": g},
+        cluster="g",
+    )
+    named = [one["terms"] for one in found["warnings"] if one["code"] == "few_clusters"]
+    assert [list(terms) for terms in named] == [["z"]] * (informed == 5)
 
 
 @pytest.mark.parametrize("scale", [1, 0.5, 1e6, np.nan])

@@ -10,7 +10,7 @@ from service.engine.base import threads
 from service.engine.families.families import get_family
 from service.engine.families.links import LINKS
 from service.engine.irls import joint_theta, solver, theta
-from service.engine.irls.observations import Observations, sweep
+from service.engine.irls.observations import Observations, sweep, sweep_by_row
 from service.engine.numerics import kernel
 from service.engine.numerics.matrix import Indicators, Matrix, ones
 from service.engine.numerics.solution import DEFAULT_CONTROL
@@ -93,6 +93,20 @@ def test_the_kernel_sweeps_as_numpy_does(monkeypatch, name, link, rows, reach, o
     fast, plain = (sums._replace(pearson=min(sums.pearson, 1e290)) for sums in (fast, plain))
     for got, expected in zip(fast[:5], plain[:5], strict=True):
         assert_allclose(got, expected, 1e-11, 1e-13 * np.abs(expected).max())
+
+
+@pytest.mark.usefixtures("either_path")
+@pytest.mark.parametrize(("name", "link"), MODELS)
+@pytest.mark.parametrize(("rows", "observed"), [(3, False), (1001, True), (90_001, False)])
+def test_a_sweep_by_row_gives_the_familys_terms(name, link, rows, observed):
+    random = np.random.default_rng(rows)
+    data = observations(random, mixed_matrix(random, rows), name, link)
+    coefficients, found = random.normal(size=data.matrix.n_columns) / 3, np.empty((2, rows))
+    sums = sweep_by_row(data, coefficients, found, observed)
+    terms = data.row_terms(data.linear_predictor(coefficients))
+    assert_allclose(found[0], data.weighted(terms.score), 1e-10, 1e-13)
+    assert_allclose(found[1], data.working_weights(coefficients, observed), 1e-10)
+    assert sums.deviance == pytest.approx(data.weighted(terms.deviance).sum(), rel=1e-11)
 
 
 @pytest.mark.usefixtures("compiled")

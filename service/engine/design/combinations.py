@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from service.engine.base.arrays import IntArray
+from service.engine.base.arrays import CodeArray, IntArray
 from service.engine.base.caching import cached_property
 from service.engine.base.storable import Storable
 from service.engine.frame.table import Table
@@ -13,17 +13,17 @@ from service.engine.frame.table import Table
 Key = tuple[str, ...]
 
 
-def combinations(table: Table, columns: Sequence[str]) -> tuple[IntArray, tuple[Key, ...]]:
+def combinations(table: Table, columns: Sequence[str]) -> tuple[CodeArray, tuple[Key, ...]]:
     """Each row's code, and the levels that each code stands for."""
     factors = [table.column(name).categorical().compact() for name in columns]
-    codes = factors[0].codes.astype(np.int64)
     if len(factors) == 1:
-        return codes, tuple(zip(factors[0].levels))
+        return factors[0].codes, tuple(zip(factors[0].levels))
+    codes = factors[0].codes.astype(np.int64)
     for factor in factors[1:]:
         combined = codes * len(factor.levels) + factor.codes
         _, rows, codes = np.unique(combined, return_index=True, return_inverse=True)
     labels = ([one.levels[code] for code in one.codes[rows].tolist()] for one in factors)
-    return codes, tuple(zip(*labels, strict=True))
+    return codes.astype(np.int32), tuple(zip(*labels, strict=True))
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,6 +31,15 @@ def number_label(value: float) -> str:
     return f"{value:.0e}" if text.removeprefix("-")[:-1] == "0.000" else text
 
 
+def _occurring(codes: CodeArray | IntArray, count: int) -> BoolArray:
+    """Which of so many codes some row has. The first rows mostly show them all."""
+    seen, start = np.zeros(count + 1, bool), 0  # the last is for the code -1
+    while start < len(codes) and not seen[:-1].all():
+        stop = 2 * start + _COUNTED_RANGE
+        seen[codes[start:stop]], start = True, stop
+    return seen[:-1]
+
+
 @dataclass(frozen=True, eq=False)
 class Categorical:
     """Integer codes into `levels`, which stand in their default order; -1 is a missing value.
@@ -65,7 +74,7 @@ class Categorical:
 
     def compact(self) -> "Categorical":
         """The same column without the levels that no row has."""
-        present = np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:] > 0
+        present = _occurring(self.codes, len(self.levels))
         if present.all():
             return self
         recode = np.append(np.cumsum(present) - 1, -1).astype(np.int32)
@@ -125,8 +134,7 @@ class Numeric:
         if not np.array_equal(places, values):
             return None
         places -= int(low)
-        present = np.zeros(int(high - low) + 1, bool)
-        present[places] = True
+        present = _occurring(places, int(high - low) + 1)
         levels = tuple(map(str, (np.flatnonzero(present) + int(low)).tolist()))
         codes = places if present.all() else (present.cumsum(dtype=np.int32) - 1)[places]
         return Categorical(codes.astype(np.int32, copy=False), levels)

@@ -6,7 +6,7 @@ import numpy as np
 
 from service.engine.base.arrays import BoolArray, CodeArray, FloatArray
 from service.engine.base.errors import Notice, listing
-from service.engine.numerics.cluster_df import effective_clusters
+from service.engine.numerics.cluster_df import effective_clusters, fewest_clusters
 from service.engine.numerics.sandwich import RowScores
 from service.engine.protocol.model import Model, Problem
 from service.engine.protocol.terms import model_terms
@@ -26,7 +26,8 @@ class Support:
     names: tuple[str, ...]
     count: int
     df: FloatArray
-    """The effective number of clusters, less 1; NaN where a coefficient is aliased."""
+    """The effective number of clusters, less 1; NaN where a coefficient is aliased. If all are
+    beyond `LEAST_DF`, they may be lower bounds."""
     own_effects: BoolArray
     """The clusters' own dummies, with the intercept that they are measured from."""
     smooth: BoolArray
@@ -35,6 +36,10 @@ class Support:
     @classmethod
     def of(cls, problem: Problem, model: Model, rows: RowScores, clusters: CodeArray) -> "Support":
         count = int(clusters.max()) + 1
+        if not rows.matrix.is_small and not rows.matrix.factors:
+            fewest = fewest_clusters(rows, clusters)
+            if (fewest[~np.isnan(model.coefficients)] > LEAST_DF + 1).all():
+                return cls.counted(problem, model, count, fewest)
         return cls.counted(problem, model, count, effective_clusters(rows, clusters))
 
     @classmethod

@@ -16,13 +16,12 @@ from service.engine.base.threads import single_threaded_blas
 from service.engine.irls.boundary import on_edge
 from service.engine.irls.iteration import minimise
 from service.engine.irls.objective import Deviance, Point, Step
-from service.engine.irls.observations import Observations
+from service.engine.irls.observations import Observations, sweep_by_row
 from service.engine.irls.separation import AT_FLOOR, VANISHED_WEIGHT, Suspicion, escape_signs
 from service.engine.irls.starting import working_problem
 from service.engine.numerics.absorption.factors import Factors
 from service.engine.numerics.absorption.projection import EXPLAINED, Projection
 from service.engine.numerics.aliasing import Aliasing, find_aliasing
-from service.engine.numerics.kernel import Sweep
 from service.engine.numerics.least_squares import least_squares
 from service.engine.numerics.linalg import cholesky_root, inflation_limit, weighted_root
 from service.engine.numerics.matrix import Matrix
@@ -53,6 +52,8 @@ class AbsorbedSolution(Solution):
     """The working weights."""
     within: Matrix = field(repr=False)
     """The columns that are not aliased, less their centres."""
+    within_squares: float
+    """For least squares, what the factors alone leave of the response's sum of squares."""
     escaped: int = 0
     """How many rows are fitted by an infinite η."""
     n_absorbed: int = 0
@@ -83,7 +84,7 @@ class AbsorbedDeviance(Deviance):
         self.left = list(np.empty((width + 1, size)))
         self.sources = [values for _, values in data.matrix.numeric]
         self.centres = np.zeros((factors.n_levels, width))
-        self.working, self.weights = np.empty((2, size))
+        self.working, self.weights = self.terms = np.empty((2, size))
         self.held: Point | None = None
         """Whose `working` residuals and `weights` those are."""
         self.infinite: tuple[int, ...] = ()
@@ -91,33 +92,15 @@ class AbsorbedDeviance(Deviance):
     def evaluate(
         self, coefficients: FloatArray, observed: bool = False, near: Point | None = None
     ) -> Point:
-        data, eta = self.data, self.data.linear_predictor(coefficients)
-
-        def block(rows: slice) -> tuple[float, float, float]:
-            response, prior = data.response[rows], 1.0
-            terms = data.family.row_terms(data.link, response, eta[rows])
-            each = terms.information
-            if observed:
-                each = data.family.observed_information(data.link, response, eta[rows], terms)
-            if data.weights is not None:
-                prior = data.weights[rows]  # type: ignore[assignment]
-                terms = terms._replace(
-                    deviance=terms.deviance * prior, pearson=terms.pearson * prior
-                )
-            np.divide(terms.score, each, out=self.working[rows])
-            np.multiply(each, prior, out=self.weights[rows])
-            return terms.deviance.sum(), terms.pearson.sum(), each.min()
-
-        spans = data.matrix.map_spans(lambda span: list(map(block, data.matrix.blocks(span, 16))))
-        sums = np.concatenate(spans)
-        (deviance, pearson, _), least = sums.sum(axis=0).tolist(), float(sums[:, 2].min())
-        if observed and not least > 0:  # no weights for a projection, so scoring goes on
+        sums = sweep_by_row(self.data, coefficients, self.terms, observed)
+        if observed and not self.weights.min() > 0:  # no weights for a projection: scoring goes on
             return self.evaluate(coefficients)
-        if not least > 0:
+        self.working /= self.weights
+        if not self.weights.all():
             self.working[self.weights == 0] = 0
-        deviance = deviance if math.isfinite(deviance + pearson) else math.inf
-        none = np.empty(0)
-        self.held = Point(coefficients, Sweep(deviance, pearson, none, none, least), observed)
+        if not math.isfinite(sums.pearson):
+            sums = sums._replace(deviance=math.inf)
+        self.held = Point(coefficients, sums, observed)
         return self.held
 
     def project(self, point: Point, gain: float = 0.0) -> tuple[Matrix, FloatArray, bool]:
@@ -133,7 +116,8 @@ class AbsorbedDeviance(Deviance):
     def step(self, point: Point) -> Step:
         within, effects, converged = self.project(point, STEP_GAIN)
         root = _root(within, self.weights)
-        slopes = root @ (within.transpose_matvec(self.weights * self.left[-1]) @ root)
+        weighted = np.multiply(self.weights, self.left[-1], out=self.left[-1])
+        slopes = root @ (within.transpose_matvec(weighted) @ root)
         change = np.append(slopes, effects - self.centres @ slopes)
         move = self.data.matrix.matvec(change)
         decrement = float(np.einsum("i,i,i", self.weights, move, move))
@@ -181,7 +165,7 @@ def solve_absorbed(
             working = data.response if data.offset is None else data.response - data.offset
             weights = data.weights
         else:
-            working, weights = working_problem(data)
+            working, weights = working_problem(data, _starting_means(data, factors))
         width, size = data.matrix.n_columns, factors.n_rows
         projection = Projection(factors, weights, control.limits)
         both, found = projection.within(data.matrix.beside(Matrix(size, [working])))
@@ -222,8 +206,20 @@ def solve_absorbed(
         negligible=ROW_SPREAD * np.sqrt(found.negligible[:-1] / total) * found.explained[:-1],
         weights=weights,
         within=within,
+        within_squares=squares,
         escaped=escaped,
     )
+
+
+def _starting_means(data: Observations, factors: Factors) -> FloatArray | None:
+    """Under a log link, halfway from the response to its mean in the first factor's level. Levels
+    can differ by orders of magnitude, so this saves a step or more."""
+    if data.link.name != "log":
+        return None
+    first = factors.matrix.select(range(factors.sizes[0]))
+    sizes = factors.totals(data.weights)[: factors.sizes[0]]
+    halves = first.matvec(first.transpose_matvec(data.weighted(data.response)) / (2 * sizes))
+    return np.add(halves, data.response / 2, out=halves)
 
 
 def _aliasing(within: Matrix, weights: FloatArray | None) -> Aliasing:

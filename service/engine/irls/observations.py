@@ -180,6 +180,32 @@ def sweeps(
     return [_validated(reduce(added_sweeps, own)) for own in zip(*spans, strict=True)]
 
 
+def sweep_by_row(
+    data: Observations, coefficients: FloatArray, out: FloatArray, observed: bool = False
+) -> Sweep:
+    """A `sweep` that stops short of the products with the columns. The two lines of `out` get what
+    those would be made of: each row's score and working weight, both times `weights`."""
+    matrix, likelihood = data.matrix, data.compiled
+
+    def compiled(span: slice) -> Sweep:
+        assert likelihood is not None
+        kind = Kind.OBSERVED if observed else Kind.EXPECTED
+        fit = kernel.Fit(data.response, data.weights, data.offset, coefficients)
+        rows = matrix.kernel_parts, matrix.n_columns, span
+        return kernel.by_row(kind, *rows, fit, likelihood, out)
+
+    def block(rows: slice) -> Sweep:
+        sums, out[0, rows], out[1, rows] = _block_terms(data.take(rows), coefficients, observed)
+        return sums
+
+    def plain(span: slice) -> Sweep:
+        return reduce(added_sweeps, map(block, matrix.blocks(span, 8)))
+
+    with np.errstate(all="ignore"):
+        spans = matrix.map_spans(plain if likelihood is None else compiled)
+    return _validated(reduce(added_sweeps, spans))
+
+
 def _validated(sums: Sweep) -> Sweep:
     valid = math.isfinite(sums.deviance) and math.isfinite(sums.gradient.sum())
     return sums if valid else sums._replace(deviance=math.inf)
@@ -200,18 +226,24 @@ def _span_sweep(
 def _block_sweep(
     data: Observations, coefficients: FloatArray, observed: bool, information: bool
 ) -> Sweep:
+    sums, scores, weights = _block_terms(data, coefficients, observed)
+    return sums._replace(
+        gradient=data.matrix.transpose_matvec(scores),
+        information=data.matrix.gram(weights) if information else np.empty((0, 0)),
+    )
+
+
+def _block_terms(
+    data: Observations, coefficients: FloatArray, observed: bool
+) -> tuple[Sweep, FloatArray, FloatArray]:
     eta = data.linear_predictor(coefficients)
     terms = data.family.row_terms(data.link, data.response, eta)
     weights = terms.information
     if observed:
         weights = data.family.observed_information(data.link, data.response, eta, terms)
-    return Sweep(
-        float(data.weighted(terms.deviance).sum()),
-        float(data.weighted(terms.pearson).sum()),
-        data.matrix.transpose_matvec(data.weighted(terms.score)),
-        data.matrix.gram(data.weighted(weights)) if information else np.empty((0, 0)),
-        float(terms.information.min()),
-    )
+    deviance, pearson = (float(data.weighted(one).sum()) for one in (terms.deviance, terms.pearson))
+    sums = Sweep(deviance, pearson, np.empty(0), np.empty(0), float(terms.information.min()))
+    return sums, data.weighted(terms.score), data.weighted(weights)
 
 
 def added_sweeps(one: Sweep, other: Sweep) -> Sweep:

@@ -1,6 +1,7 @@
 """Valid starting values, found without asking the caller."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from service.engine.base.deadline import checked
 from service.engine.base.errors import InputError
 from service.engine.irls.likelihood import evaluate
 from service.engine.irls.objective import Point
-from service.engine.irls.observations import Observations
+from service.engine.irls.observations import Observations, sweep_by_row
 from service.engine.numerics.linalg import weighted_root
 from service.engine.numerics.matrix import Matrix, ones
 from service.engine.numerics.programme import least_cost
@@ -21,17 +22,23 @@ MAX_ROUNDS = 50
 answer serves worst. No more rows bind than there are columns, so a few rounds nearly always do."""
 
 
-def working_problem(data: Observations) -> tuple[FloatArray, FloatArray]:
-    """The working response η + (y − μ)·dη/dμ and its weights, at means close to the response."""
+def working_problem(
+    data: Observations, means: FloatArray | None = None
+) -> tuple[FloatArray, FloatArray]:
+    """The working response η + (y − μ)·dη/dμ and its weights, at these means, or else at some
+    close to the response."""
     low, high = data.means
-    means = data.family.starting_means(data.response, data.weights)
+    if means is None:
+        means = data.family.starting_means(data.response, data.weights)
     valid = (means > low) & (means < high) & (means != 0)
     eta = data.link.apply(means if valid.all() else np.where(valid, means, data.central_mean))
-    terms = data.row_terms(eta)
-    working = eta + terms.score / terms.information
+    working, weights = terms = np.empty((2, len(eta)))
+    sweep_by_row(replace(data, matrix=Matrix(len(eta), []), offset=eta), np.empty(0), terms)
+    np.divide(working, weights, out=working, where=weights != 0)
+    working += eta
     if data.offset is not None:
         working -= data.offset
-    return working, data.weighted(terms.information)
+    return working, weights
 
 
 def starting_points(data: Observations, regression: FloatArray) -> list[Point]:

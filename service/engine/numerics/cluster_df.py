@@ -8,7 +8,7 @@ import numpy as np
 
 from service.engine.base.arrays import CodeArray, FloatArray, IntArray
 from service.engine.numerics.group_sums import are_few, square_sums
-from service.engine.numerics.matrix import Matrix
+from service.engine.numerics.matrix import Indicators, Matrix
 from service.engine.numerics.sandwich import (
     RowScores,
     cluster_batches,
@@ -38,6 +38,17 @@ def effective_clusters(rows: RowScores, clusters: CodeArray) -> FloatArray:
         total, squares = _sorted_shares(rows.matrix, directions, weights, clusters)
     counts = total**2 / squares
     return np.where(total < UNSEEN, 1.0, counts) if rows.weights is None else counts
+
+
+def fewest_clusters(rows: RowScores, clusters: CodeArray) -> FloatArray:
+    """A quick lower bound on `effective_clusters`: Σγ over the largest possible γ."""
+    if rows.weights is None:
+        return np.ones(len(rows.root))
+    directions, weights = rows.basis @ unit_rows(rows.root).T, rows.counted(rows.weights)
+    members = Matrix(len(weights), [Indicators(clusters, int(clusters.max()) + 1)])
+    heaviest = members.transpose_matvec(weights).max()
+    total = cross_products(rows.matrix, np.nan_to_num(directions), weights).diagonal()
+    return np.asarray(total / (heaviest * rows.reach(directions) ** 2))
 
 
 def _sorted_shares(

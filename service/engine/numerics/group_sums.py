@@ -6,6 +6,7 @@ import numpy as np
 
 from service.engine.base.arrays import CodeArray, FloatArray
 from service.engine.base.deadline import checked
+from service.engine.base.threads import map_threads
 from service.engine.numerics.matrix import BLOCK_CELLS, Matrix
 
 
@@ -23,8 +24,7 @@ def column_sums(matrix: Matrix, weights: FloatArray, groups: CodeArray, count: i
             sums[position] = np.bincount(codes, values * weights, count)
     else:
         members = _members(weights, groups, count)
-        for position, values in checked(matrix.numeric):
-            sums[position] = members(values)
+        map_threads(lambda one: np.copyto(sums[one[0]], members(one[1])), matrix.numeric)
     for position, part in checked(matrix.factors):
         cells = part.codes.astype(np.intp) * count + groups
         table = np.bincount(cells, part.scaled(weights), (part.width + 1) * count)

@@ -16,10 +16,12 @@ from itertools import combinations
 import numpy as np
 
 from service.engine.base.arrays import BoolArray, CodeArray, FloatArray, IntArray
+from service.engine.base.caching import cached_property
 from service.engine.base.deadline import checked
 from service.engine.base.errors import InputError
+from service.engine.base.threads import map_threads
 from service.engine.numerics.group_sums import are_few, column_sums
-from service.engine.numerics.matrix import BLOCK_CELLS, Matrix
+from service.engine.numerics.matrix import BLOCK_CELLS, Indicators, Matrix, Part
 from service.engine.numerics.tolerances import FULL_LEVERAGE, NULL_EIGENVALUE, TINY
 
 LEVERAGE_POWERS = {"HC0": 0.0, "HC1": 0.0, "HC2": 0.5, "HC3": 1.0}
@@ -66,6 +68,11 @@ class RowScores:
     def rank(self) -> int:
         return int(self.basis.shape[1])
 
+    def counted(self, values: FloatArray) -> FloatArray:
+        """Times `copies`. The result may be `values` itself."""
+        single = self.copies.strides == (0,) and self.copies[0] == 1
+        return values if single else values * self.copies
+
     def leverages(self) -> FloatArray:
         """Of one copy of each row."""
         assert self.weights is not None
@@ -74,13 +81,26 @@ class RowScores:
     def leverage_bound(self) -> float:
         """No row's copies together have more, by the triangle inequality. It is quick to find."""
         assert self.weights is not None
-        lengths, reach = np.hypot.reduce(self.basis, axis=1, initial=0.0), 0.0
-        for position, values in self.matrix.numeric:
-            reach += lengths[position] * max(values.max(), -values.min())
-        for position, part in self.matrix.factors:
-            size = 1.0 if part.values is None else np.abs(part.values).max()
-            reach += lengths[position : position + part.width].max(initial=0.0) * size
+        (reach,) = self.reach(np.hypot.reduce(self.basis, axis=1, initial=0.0)[:, None])
         return float(reach**2 * self.weights.max() * self.copies.max())
+
+    def reach(self, directions: FloatArray) -> FloatArray:
+        """For each column d of `directions`, a bound on |xᵀd| in every row x of `matrix`."""
+        sizes, start = np.zeros(directions.shape[1]), 0
+        for part, largest in zip(self.matrix.parts, self._largest, strict=True):
+            stop = start + (part.width if isinstance(part, Indicators) else 1)
+            sizes += largest * np.abs(directions[start:stop]).max(axis=0, initial=0.0)
+            start = stop
+        return sizes
+
+    @cached_property
+    def _largest(self) -> list[float]:
+        def largest(part: Part) -> float:
+            values = part.values if isinstance(part, Indicators) else part
+            return 1.0 if values is None else float(max(values.max(), -values.min()))
+
+        run = map if self.matrix.is_small else map_threads
+        return list(run(largest, self.matrix.parts))
 
 
 def sandwich_root(rows: RowScores, kind: str, clusters: CodeArray | None) -> FloatArray:
@@ -171,7 +191,7 @@ def meat_root(rows: RowScores, meat: FloatArray) -> FloatArray:
 
 def score_sums(rows: RowScores, groups: CodeArray, count: int) -> FloatArray:
     """The total score of each group, a row for each."""
-    return column_sums(rows.matrix, rows.residuals * rows.copies, groups, count) @ rows.basis
+    return column_sums(rows.matrix, rows.counted(rows.residuals), groups, count) @ rows.basis
 
 
 def _require_two(count: int, field: str) -> None:

@@ -250,3 +250,38 @@ def test_the_rows_that_two_factors_separate_are_those_of_the_linear_programme(ch
         basis = np.linalg.svd(dense, full_matrices=False)[0][:, : np.linalg.matrix_rank(dense)]
         gone, _ = uninformative_rows(factors, signs, np.full(36, 2.0))
         assert gone.tolist() == separated_rows(Matrix.from_dense(basis), signs).tolist()
+
+
+def test_a_poisson_model_of_three_thinly_linked_factors_is_that_with_dummies():
+    random, row = np.random.default_rng(5), np.arange(600)
+    worker, firm, job = row // 6, (row + 1) // 30, (row + 14) // 100  # few workers ever move
+    x = random.normal(size=600) + firm / 10
+    count = 1 + random.poisson(np.exp(0.3 * x + random.normal(size=100)[worker]))
+    data = {"count": count, "x": x, "worker": worker, "firm": firm, "job": job}
+    models = (
+        {"formula": "count ~ x", "absorb": ["worker", "firm", "job"]},
+        {"formula": "count ~ factor(worker) + factor(firm) + factor(job) + x"},
+    )
+    ours, twin = (analyse("fit", data=data, model=one | {"family": "poisson"}) for one in models)
+    for key in ("estimate", "std_error"):
+        assert ours["coefficients"][0][key] == pytest.approx(twin["coefficients"][-1][key], 1e-7)
+    for key in ("deviance", "df_residual"):
+        assert ours["summary"][key] == pytest.approx(twin["summary"][key], 1e-9)
+
+
+def test_rows_that_only_three_factors_together_separate_do_not_move_the_slope():
+    """With a, b and c in {0, 1}, 2 − a − b − c is 0 in three cells, and 2 in the one of zeros."""
+    random = np.random.default_rng(6)
+    cells = np.array([[0, 1, 1], [1, 0, 1], [1, 1, 0], [0, 0, 0]]).repeat([40, 40, 40, 10], axis=0)
+    x = random.normal(size=130)
+    count = random.poisson(np.exp(1 + 0.4 * x)) * cells.any(axis=1)
+    data = dict(zip("abc", cells.T, strict=True)) | {"x": x, "count": count}
+    model = {"formula": "count ~ x", "family": "poisson", "absorb": list("abc")}
+    whole, rest = (
+        analyse("fit", data={name: values[:size] for name, values in data.items()}, model=model)
+        for size in (130, 120)
+    )
+    assert "infinite_effects" in codes(whole)
+    assert "infinite_effects" not in codes(rest)
+    for key in ("estimate", "std_error"):
+        assert whole["coefficients"][0][key] == pytest.approx(rest["coefficients"][0][key], 1e-6)

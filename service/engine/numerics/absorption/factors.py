@@ -116,6 +116,8 @@ class Factors:
 
     def within(self, factor: int, groups: CodeArray) -> bool:
         """Whether all rows of each level are in one of these groups."""
+        if np.array_equal(self.own_codes(factor), groups):
+            return True
         codes, seen = self.codes[factor], np.zeros(self.n_levels, groups.dtype)
         for rows in (slice(self.sizes[factor] + 1000), slice(None)):  # most fail in the first few
             seen[codes[rows]] = groups[rows]

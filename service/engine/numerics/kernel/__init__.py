@@ -111,6 +111,15 @@ def sums(
     return [Sweep(*own[:2], gradients[at], products[at], *own[2:]) for at, own in enumerate(totals)]
 
 
+def by_row(
+    kind: Kind, parts: Parts, width: int, span: slice, fit: Fit, model: Likelihood, out: FloatArray
+) -> Sweep:
+    """Write these rows' scores and weights into the two lines of `out`, and sum the rest."""
+    arrays, none = (*_inputs(fit), np.empty(width), None, *out), np.empty(0)
+    (own,) = _native.run(kind, model, register_bits, parts, span.start, span.stop, (arrays,))
+    return Sweep(*own[:2], none, none, *own[2:])
+
+
 def predict(parts: Parts, span: slice, coefficients: FloatArray, out: FloatArray) -> None:
     """Write these rows of Xβ into the same rows of `out`."""
     arrays = (*_inputs(Fit(coefficients=coefficients)), out, None)

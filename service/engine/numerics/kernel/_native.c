@@ -99,22 +99,28 @@ static int allocate_levels(pass *job) {
 }
 
 static int read_arrays(views *held, PyObject *fit, pass *job) {
-    PyObject *arrays[6];
-    if (!PyArg_UnpackTuple(fit, "fit", 6, 6, arrays, arrays + 1, arrays + 2, arrays + 3, arrays + 4, arrays + 5))
+    if (!PyTuple_Check(fit)) return fail("a fit is a tuple");
+    PyObject *arrays[8] = {[6] = Py_None, Py_None};
+    if (!PyArg_ParseTuple(fit, "OOOOOO|OO", arrays, arrays + 1, arrays + 2, arrays + 3, arrays + 4, arrays + 5,
+                          arrays + 6, arrays + 7))
         return 0;
     const int output = PyBUF_C_CONTIGUOUS | PyBUF_WRITABLE;
     Py_ssize_t p = job->width, length = job->kind == PREDICT ? job->stop : p;
-    series coefficients, vector, information;
+    series coefficients, vector, information, scores, weights;
     if (!borrow(held, arrays[0], "d", job->stop, PyBUF_STRIDES, &job->response) ||
         !borrow(held, arrays[1], "d", job->stop, PyBUF_STRIDES, &job->weights) ||
         !borrow(held, arrays[2], "d", job->stop, PyBUF_STRIDES, &job->offset) ||
         !borrow(held, arrays[3], "d", p, PyBUF_C_CONTIGUOUS, &coefficients) ||
         !borrow(held, arrays[4], "d", length, output, &vector) ||
-        !borrow(held, arrays[5], "d", p * p, output, &information))
+        !borrow(held, arrays[5], "d", p * p, output, &information) ||
+        !borrow(held, arrays[6], "d", job->stop, output, &scores) ||
+        !borrow(held, arrays[7], "d", job->stop, output, &weights))
         return 0;
     if (arrays[4] == Py_None || (job->kind != GIVEN && arrays[3] == Py_None))
         return fail("the coefficients or the output are missing");
     if (job->kind == SCORE && arrays[5] != Py_None) return fail("the score comes without information");
+    if (!scores.data != !weights.data) return fail("the rows' scores and weights come together");
+    job->row_scores = (double *)scores.data, job->row_weights = (double *)weights.data;
     job->coefficients = (const double *)coefficients.data;
     job->vector = (double *)vector.data, job->information = (double *)information.data;
     return 1;
@@ -162,7 +168,7 @@ static PyObject *run(PyObject *module, PyObject *arguments) {
     const Py_ssize_t room = PyTuple_Size(parts) + 1, count = PyTuple_Size(fits);
     if (kind < GIVEN || kind > SCORE || start < 0 || !count) return fail("no such pass"), NULL;
 
-    views held = {calloc((2 * room + 6) * count, sizeof(Py_buffer)), 0};
+    views held = {calloc((2 * room + 8) * count, sizeof(Py_buffer)), 0};
     pass *jobs = calloc(count, sizeof(pass));
     if (!held.items || !jobs) return free(held.items), free(jobs), PyErr_NoMemory();
     for (pass *job = jobs; job < jobs + count; job++)

@@ -10,7 +10,10 @@ def run(
     fits: tuple[tuple[FloatArray | None, ...], ...],
     /,
 ) -> list[tuple[float, float, float, float, float]]:
-    """Each fit is its response, weights, offset, coefficients, and the two arrays to fill."""
+    """Each fit is its response, weights, offset, coefficients, and the two arrays to fill.
+
+    Two more, if given, get each row's score and weight instead.
+    """
 
 def level_pass(*arguments: object) -> tuple[float, float, float, float]: ...
 def cubics(

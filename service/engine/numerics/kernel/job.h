@@ -37,6 +37,7 @@ typedef struct {
     const double *coefficients;
     double *vector;      /* out: the gradient, or for PREDICT the linear predictor */
     double *information; /* out, if not NULL: width x width, zero on entry */
+    double *row_scores, *row_weights; /* out, if not NULL, in place of the sums of products */
     double deviance, pearson, least_weight, theta_score, theta_bend;
     double *scratch;
     const double **columns;

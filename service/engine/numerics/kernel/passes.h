@@ -291,6 +291,11 @@ INLINE void run_block(pass *job, ptrdiff_t row, ptrdiff_t count, double *spare, 
     } else {
         row_terms(job, row, padded, y, eta, prior, score, weight, leads);
     }
+    if (job->row_scores) {
+        memcpy(job->row_scores + row, score, count * sizeof(double));
+        memcpy(job->row_weights + row, weight, count * sizeof(double));
+        return;
+    }
     add_gradient(job, padded, score);
     if (job->information) {
         weigh_numbers(job, padded, weight, weighted, spare);

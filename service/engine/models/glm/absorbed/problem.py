@@ -1,7 +1,8 @@
 """A GLM with absorbed factors, bound to its rows."""
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,6 +39,14 @@ class _Whole(Solution):
     parts: AbsorbedSolution
 
 
+class _Fitted(NamedTuple):
+    """What a first fit has made that its warnings and its sandwich need again."""
+
+    model: AbsorbedModel
+    holding: GlmProblem
+    within: Matrix
+
+
 @dataclass(frozen=True, eq=False)
 class AbsorbedProblem(GroupedGlm):
     """`glm` has the rows and the slopes' columns, and no intercept."""
@@ -46,6 +55,8 @@ class AbsorbedProblem(GroupedGlm):
     factors: Factors
     left_out: LeftOut
     lists_effects: bool
+    _last: list[_Fitted] = field(default_factory=list, init=False, repr=False)
+    """At most one. Threads that race for it only repeat work."""
 
     @cached_property
     def rank(self) -> int:
@@ -58,9 +69,10 @@ class AbsorbedProblem(GroupedGlm):
     @cached_property
     def predictors(self) -> tuple[Matrix, ...]:
         """The columns without the factors."""
-        data, last = self.glm.observations(), self.__dict__.get("_within")
-        if data.is_linear and last is not None and last[1].n_columns == data.matrix.n_columns:
-            return (last[1],)
+        data = self.glm.observations()
+        for last in self._last:
+            if data.is_linear and last.within.n_columns == data.matrix.n_columns:
+                return (last.within,)
         return (self.projection(data.weights).within(data.matrix)[0],)
 
     def holding(self, effects: FloatArray) -> GlmProblem:
@@ -69,18 +81,18 @@ class AbsorbedProblem(GroupedGlm):
         return replace(self.glm, offset=shift if offset is None else shift + offset)
 
     def at(self, model: Model) -> GlmProblem:
-        """The last one is kept, since the warnings and then a sandwich ask for it."""
-        fit, last = absorbed(model), self.__dict__.get("_at")
-        if last is None or last[0] is not fit.heights or last[1] is not fit.coefficients:
-            last = self.__dict__["_at"] = fit.heights, fit.coefficients, self.holding(fit.effects)
-        held: GlmProblem = last[2]
-        return held
+        """`holding` this model's effects."""
+        fit = absorbed(model)
+        for last in self._last:
+            if last.model.heights is fit.heights and last.model.coefficients is fit.coefficients:
+                return last.holding
+        return self.holding(fit.effects)
 
     def within(self, model: Model) -> Matrix:
         """The columns that are not aliased, less their centres in a fit of this problem."""
-        last = self.__dict__.get("_within")
-        if last is not None and last[0] is absorbed(model).centres:
-            return Matrix(self.sample.n_rows, last[1].parts)
+        for last in self._last:
+            if last.model.centres is absorbed(model).centres:
+                return last.within
         kept, centres = np.flatnonzero(~np.isnan(model.coefficients)), absorbed(model).centres
         self.glm.limits.require_memory(8.0 * len(kept) * self.sample.n_rows, "These scores")
         parts = [
@@ -106,8 +118,7 @@ class AbsorbedProblem(GroupedGlm):
             model = self._model(glm, found, solution)
             if start is not None:
                 return model
-            # A sandwich needs these columns next. Threads that race here only repeat work.
-            self.__dict__["_within"] = model.centres, solution.within
+            self._last[:] = [_Fitted(model, glm, solution.within)]
             size = glm.observations(model).response_size
             model = replace(model, exact_fit=fits_exactly(model, size))
             return described(

@@ -49,8 +49,7 @@ def described(
     null, df_null = with_intercept(glm).null_deviance(model), model.n_obs - 1
     statistics = {"null_deviance": null, "df_null": df_null, "df_absorbed": solution.n_absorbed}
     if glm.observations().is_linear:
-        slopes, df = solution.coefficients[solution.kept], model.n_obs - solution.n_absorbed
-        left = model.deviance + float(slopes @ solution.within.gram(solution.weights) @ slopes)
+        left, df = solution.within_squares, model.n_obs - solution.n_absorbed
         within = least_squares_statistics(model, left, df)
         statistics |= least_squares_statistics(model, null, df_null)
         statistics |= {name: within[name] for name in ("f_statistic", "f_p_value")}

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from service.engine.base.arrays import CodeArray, FloatArray
+from service.engine.irls.observations import sweep_by_row
 from service.engine.models.glm.absorbed.problem import AbsorbedProblem, absorbed
 from service.engine.models.glm.distribution import GlmDistribution
 from service.engine.numerics.absorption.projection import EXPLAINED, Projection
@@ -51,23 +52,12 @@ class AbsorbedScores(Scores):
     def rows(self, model: Model) -> RowScores:
         problem, fit, frequency = self.problem, absorbed(model), self.problem.sample.frequency
         glm, matrix = problem.at(model), problem.within(model)
-        size, eta = matrix.n_rows, glm.linear_predictor(fit)
-        prior = ones(size) if glm.weights is None else glm.weights
-        if glm.observations().is_linear:
-            residuals, weights = np.subtract(glm.response, eta, out=eta), prior
-            if glm.weights is not None:
-                residuals *= prior
-        else:
-            residuals, weights = np.empty((2, size))
-
-            def fill(span: slice) -> None:
-                for at in matrix.blocks(span, 16):
-                    terms = fit.family.row_terms(fit.link, glm.response[at], eta[at])
-                    residuals[at], weights[at] = (prior[at] * one for one in terms[1:3])
-
-            matrix.map_spans(fill)
-        copies = ones(size) if frequency is None else frequency
-        basis = weighted_root(matrix, weights * copies) if matrix.parts else np.empty((0, 0))
+        residuals, weights = terms = np.empty((2, matrix.n_rows))
+        each = replace(glm.observations(fit), weights=glm.weights)
+        sweep_by_row(each, fit.known_coefficients, terms)
+        copies = ones(matrix.n_rows) if frequency is None else frequency
+        counted = weights if frequency is None else weights * frequency
+        basis = weighted_root(matrix, counted) if matrix.parts else np.empty((0, 0))
         root = np.zeros((len(model.names), len(basis)))
         root[~np.isnan(model.coefficients)] = basis
         rows = RowScores(

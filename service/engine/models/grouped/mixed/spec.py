@@ -62,7 +62,7 @@ class MixedSpec(MixedOptions, stored_as="MixedSpec"):
             found, keys = combinations(glm.sample.table, own[0].group)
             designs = tuple(self.design(term.effects, glm.sample, limits)[0] for term in own)
             groupings.append(Grouping(own[0].group_label, own[0].group, keys, designs))
-            codes.append(found)
+            codes.append(found.astype(int))
         self._check_width(sum(len(one.names) for one in groupings))
         values = [self._checked_values(one, glm) for one in groupings]
         problem = MixedProblem(glm, tuple(groupings), tuple(codes), tuple(values))
