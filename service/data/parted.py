@@ -60,6 +60,14 @@ class PartTable:
         columns = {name: self._column(name, sources[name]) for name in self.names}
         return Table(columns, self.n_rows, np.arange(self.start, self.start + self.n_rows))
 
+    @property
+    def empty(self) -> Table:
+        """The columns with no rows, for which nothing is read."""
+        none = np.empty(0, np.int64)
+        columns = {name: column.take(none) for name, (_, column) in self.readings.items()}
+        numbers = Numeric(np.empty(0))
+        return Table({name: columns.get(name, numbers) for name in self.names}, 0, none)
+
     def _column(self, name: str, source: Source) -> Column:
         if name not in self.readings:
             assert isinstance(source, Numeric)

@@ -1,24 +1,27 @@
 """A Dask cluster, for a job's chunks and for its passes over data in parts."""
 
 import asyncio
+import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager, suppress
-from itertools import islice, takewhile
+from itertools import chain, islice, takewhile
 from typing import Any
 
 from service.jobs import credentials, payloads
 from service.jobs.pools import COLD_SECONDS, PoolFailed, Stream, Work
 
 _SILENT_SECONDS = 60
-_PART_SECONDS = 300
-"""The longest wait for one part's result, on a cluster that other jobs use too."""
+_TASK_SECONDS = 300
+"""The longest wait for a task of a pass, on a cluster that other jobs use too."""
 _NO_WORKER_SECONDS = 10
 _TASKS_PER_THREAD = 4
 """Enough to hide the trip through Dask's scheduler, and few enough that jobs take turns."""
-_GATHERED = 16
-"""So many results are fetched at once. The others wait on their workers."""
+_PARTS_PER_TASK = 8
+"""A task costs the scheduler and the job about a fifth of what a part costs a worker."""
+_GATHERED = 4
+"""So many tasks' results are fetched at once. The others wait on their workers."""
 _KEPT_PAYLOADS = 4
 _FAILURES = (Exception, asyncio.CancelledError)
 
@@ -50,16 +53,16 @@ class Cluster:
         """The pickle of each part's result; None for one whose work raised an error."""
         with self._sent(work, parts) as (client, shared, ahead):
             options = {"keep": _KEPT_PAYLOADS, "pure": False}
-            indices = range(len(parts))
-            tasks = (client.submit(payloads.of_part, *shared, i, **options) for i in indices)
+            runs = _runs(len(parts), ahead)
+            tasks = (client.submit(payloads.of_parts, *shared, run, **options) for run in runs)
             running = deque(islice(tasks, ahead))
             while running:
                 first = running.popleft()
-                first.exception(_PART_SECONDS)  # waits, and fetches nothing
+                first.exception(_TASK_SECONDS)  # waits, and fetches nothing
                 rest = list(islice(takewhile(lambda task: task.done(), running), _GATHERED - 1))
                 done = [first, *(running.popleft() for _ in rest)]
                 running.extend(islice(tasks, len(done)))
-                yield from client.gather(done)
+                yield from chain.from_iterable(client.gather(done))
 
     @contextmanager
     def _sent(self, work: Callable[..., Any], payload: object) -> Iterator[tuple[Any, Any, int]]:
@@ -77,6 +80,16 @@ class Cluster:
         except _FAILURES as error:
             self.close()
             raise PoolFailed from error
+
+
+def _runs(count: int, ahead: int) -> Iterator[range]:
+    """The parts of each task. Runs get shorter towards the end, so that workers finish together
+    (guided self-scheduling; Polychronopoulos and Kuck 1987)."""
+    start = 0
+    while start < count:
+        size = min(math.ceil(2 * (count - start) / ahead), _PARTS_PER_TASK)
+        yield range(start, start + size)
+        start += size
 
 
 def _as_finished(tasks: Iterator[Future[Any]], ahead: int, patience: float) -> Stream:

@@ -128,12 +128,16 @@ def compute(
             return index, None
 
 
-def of_part(label: Label, packed: NDArray[np.uint8], index: int, keep: int) -> bytes | None:
-    """The same for one part of a pass. Dask's own serialisers would take its result apart."""
+def of_parts(label: Label, packed: NDArray[np.uint8], run: range, keep: int) -> list[bytes | None]:
+    """The same for some parts of a pass. Dask's own serialisers would take their results apart."""
     work, parts = _unpack(label, packed, keep)
     reuse_freed_memory()
-    with _in_one_thread():
+
+    def pickled(index: int) -> bytes | None:
         try:
             return pickle.dumps(work(parts[index]), protocol=5)
         except Exception:
             return None
+
+    with _in_one_thread():
+        return list(map(pickled, run))

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from contextlib import closing
 from typing import get_args
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import stats
 
 from service.analyses.core.catalogue import Call, analyses
 from service.analyses.core.context import Environment
+from service.analyses.core.results import to_json
 from service.data import from_python
 from service.data.parted import split
 from service.engine.base.errors import InputError
@@ -19,7 +21,11 @@ from service.engine.diagnostics.residuals import Kind
 from service.engine.models.glm import refit
 from service.engine.streaming import bins
 from service.engine.streaming.cross_validation import Folds
+from service.jobs.checkpoints import Checkpoints
+from service.jobs.cluster import Cluster
+from service.jobs.passes import JobPasses
 from tests.analyses.test_streamed import TIGHT, N, assert_same, binomial, columns, sizes
+from tests.jobs.drills import dask_cluster
 
 COLUMNS = columns()
 COLUMNS["nearly"] = np.where(np.arange(N) == 701, 0.5, COLUMNS["sign"])
@@ -125,6 +131,24 @@ QUICK = 4
 def test_any_split_gives_the_result_in_memory(seed):
     name, body = CASES[seed]
     assert_same(streamed(name, body, seed), in_memory(name, body))
+
+
+@pytest.mark.system
+def test_each_analysis_gives_the_same_on_dask(tmp_path):
+    folds = {"model": RATES, "fold_column": "g"}
+    judged = {"model": LOGIT, "new_data": {name: own[:300] for name, own in COLUMNS.items()}}
+    cases = dict(reversed(CASES)) | {"cross-validation": folds, "validate": judged}
+    parts = {"data": split(DATA, [N // 20] * 19 + [N - N // 20 * 19])}
+
+    def run(name, passes):
+        environment = Environment(TIGHT, part_map=passes)
+        return to_json(Call(analyses()[name], cases[name] | parts, environment).run())
+
+    with dask_cluster(tmp_path) as (address, _), closing(Cluster(address)) as cluster:
+        for name in cases:
+            passes = JobPasses(Checkpoints(lambda *_: None, {}, bytes), cluster)
+            assert run(name, passes) == run(name, elsewhere), name
+            assert not passes.lost_pools, name
 
 
 @pytest.mark.parametrize(

@@ -3,8 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from service.data import Dataset
 from service.data.parted import PartedDataset, PartTable
 from service.engine.base.errors import Notice
@@ -67,4 +65,5 @@ def read_parts(
     run = run or InThreads(at_once)
     tables, notices = dataset.tables(needs, types, orders, run)
     parts = [_Headed(table, dataset.names) for table in tables if table.n_rows]
-    return Parts(parts, dataset.n_rows, run, parts[0]().take(np.empty(0, np.int64))), notices
+    empty = replace(parts[0].part.empty, header=dataset.names)
+    return Parts(parts, dataset.n_rows, run, empty), notices

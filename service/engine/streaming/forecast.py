@@ -13,7 +13,7 @@ import numpy as np
 from service.engine.base.arrays import FloatArray
 from service.engine.irls.iteration import rough_dispersion
 from service.engine.irls.objective import Point, Step
-from service.engine.irls.observations import Observations, sweep
+from service.engine.irls.observations import Observations, sweep, sweep_by_row
 from service.engine.numerics.kernel import Sweep
 
 FORECAST_ERROR = 1e-9
@@ -87,9 +87,11 @@ class Forecast:
         digest, moved = self.digest, np.empty(self.digest.matrix.n_rows)
 
         def fill(span: slice) -> None:
-            for rows in digest.matrix.blocks(span, 16):
-                weights = digest.take(rows).working_weights
-                moved[rows] = np.abs(weights(coefficients) - weights(point.coefficients))
+            for rows in digest.matrix.blocks(span, 4):
+                block, (before, after) = digest.take(rows), np.empty((2, 2, len(moved[rows])))
+                sweep_by_row(block, point.coefficients, before)
+                sweep_by_row(block, coefficients, after)
+                moved[rows] = np.abs(after[1] - before[1])
 
         digest.matrix.map_spans(fill)
         return moved

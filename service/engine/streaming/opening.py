@@ -78,7 +78,7 @@ class Guess:
         chosen = [parts.parts[(2 * at + 1) * total // (2 * count)] for at in range(count)]
         some = replace(parts, parts=chosen, n_rows=sum(part.n_rows for part in chosen))
         try:
-            table = survey(selector, some, sample_rows).digest
+            table = survey(selector, some, some.n_rows).digest
             digest = selector.spec.prepare(table, selector.limits)
             assert isinstance(digest, GlmProblem)
             start = pilot(whole_view(digest).of(digest), digest.control)

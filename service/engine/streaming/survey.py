@@ -26,11 +26,14 @@ from service.engine.streaming.tables import (
     rows_among,
     scattered,
     stacked,
+    stacked_among,
 )
 from service.engine.streaming.teaching import Selector
 
 LISTED_DROPS = 100_000
 """The list of the rows that are left out would grow with the data, so it ends here."""
+_HELD_WITNESSES = 1000
+"""Beyond so many rows, the parts' witnesses are reduced to those of them all."""
 
 Extra = Callable[[Sample], Any] | None
 
@@ -67,9 +70,9 @@ def survey(selector: Selector, parts: Parts, sample_rows: int, extra: Extra = No
         n_dropped, formula_drops = n_dropped + seen.n_dropped, formula_drops or seen.formula_drops
         n_rows, n_obs = n_rows + seen.n_rows, n_obs + seen.n_obs
         if seen.witnesses is not None and seen.drawn is not None:
-            so_far = selector.sample(stacked([*witnesses, seen.witnesses]))
-            assert so_far is not None
-            witnesses = [_witnesses(selector, so_far)]
+            witnesses.append(seen.witnesses)
+            if sum(one.n_rows for one in witnesses) > _HELD_WITNESSES:
+                witnesses = [_among_witnesses(selector, witnesses)]
             lacking = extras is None or seen.extra is None
             extras = seen.extra if not drawn else None if lacking else extras + seen.extra
             drawn.append(seen.drawn)
@@ -80,7 +83,14 @@ def survey(selector: Selector, parts: Parts, sample_rows: int, extra: Extra = No
         )
         raise InputError("no_rows", detail, "data")
     notices = dropped_notices(dropped, formula_drops, n_dropped)
-    return Survey(stacked(witnesses + drawn), n_rows, n_obs, dropped, notices, extras)
+    digest = stacked_among(_among_witnesses(selector, witnesses), drawn)
+    return Survey(digest, n_rows, n_obs, dropped, notices, extras)
+
+
+def _among_witnesses(selector: Selector, tables: list[Table]) -> Table:
+    sample = selector.sample(stacked(tables))
+    assert sample is not None
+    return _witnesses(selector, sample)
 
 
 def _look(selector: Selector, share: float, extra: Extra, table: Table) -> _Seen:
@@ -88,6 +98,7 @@ def _look(selector: Selector, share: float, extra: Extra, table: Table) -> _Seen
     if sample is None:
         dropped = selector.seen_by(table, FORMULA_FIELD).row_numbers
         return _Seen(dropped[:LISTED_DROPS], len(dropped), False, 0, 0.0)
+    rows = sample.table
     return _Seen(
         sample.dropped[:LISTED_DROPS],
         len(sample.dropped),
@@ -95,7 +106,7 @@ def _look(selector: Selector, share: float, extra: Extra, table: Table) -> _Seen
         sample.n_rows,
         sample.n_obs,
         _witnesses(selector, sample),
-        sample.table.take(scattered(sample.table.row_numbers, share)),
+        rows if share >= 1 else rows.take(scattered(rows.row_numbers, share)),
         None if extra is None else extra(sample),
     )
 

@@ -28,13 +28,30 @@ def require_few_levels(name: str, count: int, most: int = MOST_LEVELS) -> None:
 
 def stacked(tables: Sequence[Table]) -> Table:
     """The rows of all, each once, in the order of their numbers."""
-    numbers, rows = np.unique(
-        np.concatenate([table.row_numbers for table in tables]), return_index=True
-    )
-    names, each = list(tables[0].columns), map_threads if len(rows) >= LONG_ROWS else map
-    joined = each(lambda name: _joined([one.columns[name] for one in tables]).take(rows), names)
+    whole = _end_to_end(tables)
+    return whole.take(np.unique(whole.row_numbers, return_index=True)[1])
+
+
+def stacked_among(few: Table, runs: Sequence[Table]) -> Table:
+    """`stacked`, for a few rows and long `runs` that are in order. Most rows are copied once."""
+    runs, numbers = [one for one in runs if one.n_rows] or [few], few.row_numbers
+    places = np.searchsorted([one.row_number(0) for one in runs[1:]], numbers, "right")
+    for at in np.unique(places).tolist():
+        own, held = np.flatnonzero(places == at), runs[at].row_numbers
+        nearest = held.take(np.searchsorted(held, numbers[own]), mode="clip")
+        if (nearest != numbers[own]).any():
+            runs[at] = stacked([runs[at], few.take(own)])
+    return _end_to_end(runs)
+
+
+def _end_to_end(tables: Sequence[Table]) -> Table:
+    numbers = np.concatenate([table.row_numbers for table in tables])
+    if len(tables) == 1:
+        return replace(tables[0], origin=numbers)
+    names, each = list(tables[0].columns), map_threads if len(numbers) >= LONG_ROWS else map
+    joined = each(lambda name: _joined([one.columns[name] for one in tables]), names)
     columns = dict(zip(names, joined, strict=True))
-    return replace(tables[0], columns=columns, n_rows=len(rows), origin=numbers)
+    return replace(tables[0], columns=columns, n_rows=len(numbers), origin=numbers)
 
 
 def _joined(columns: Sequence[Column]) -> Column:
@@ -73,11 +90,9 @@ def rows_among(table: Table, positions: Iterable[IntArray]) -> Table:
 
 
 def scattered(numbers: IntArray, share: float) -> IntArray:
-    """The positions of about this share of the row numbers, whichever part they are in.
+    """The positions of about this share, below 1, of the row numbers, whichever part they are in.
 
     Steps of the golden ratio spread evenly, and follow no period that the rows may have.
     """
-    if share >= 1:
-        return np.arange(len(numbers))
     turned = numbers.astype(np.uint32) * np.uint32(0x9E3779B9)
     return np.flatnonzero(turned < np.uint32(share * 2**32))
