@@ -12,10 +12,11 @@ import numpy as np
 
 from service.engine.base.arrays import FloatArray, IntArray
 from service.engine.base.errors import InputError
+from service.engine.base.limits import Limits
 from service.engine.base.threads import single_threaded_blas
 from service.engine.irls.boundary import on_edge
 from service.engine.irls.iteration import minimise
-from service.engine.irls.objective import Deviance, Point, Step
+from service.engine.irls.objective import STEP_INFLATION_LIMIT, Deviance, Point, Step
 from service.engine.irls.observations import Observations, sweep_by_row
 from service.engine.irls.separation import AT_FLOOR, VANISHED_WEIGHT, Suspicion, escape_signs
 from service.engine.irls.starting import working_problem
@@ -211,6 +212,18 @@ def solve_absorbed(
     )
 
 
+def observed_within(
+    columns: Matrix, factors: Factors, observed: FloatArray, limits: Limits
+) -> Matrix | None:
+    """The columns without the factors, under each row's observed information. That may be negative
+    in some rows: a projection needs only the whole to be positive definite, as at a maximum."""
+    projection = Projection(factors, observed, limits)
+    if not (projection.reduced.totals[factors.counts > 0] > 0).all():
+        return None
+    left, found = projection.within(columns)
+    return left if found.converged and not found.explained.any() else None
+
+
 def _starting_means(data: Observations, factors: Factors) -> FloatArray | None:
     """Under a log link, halfway from the response to its mean in the first factor's level. Levels
     can differ by orders of magnitude, so this saves a step or more."""
@@ -241,11 +254,13 @@ def _iterate(
     newton = control.newton and not objective.is_canonical
     descent = minimise(objective, _first_point(objective, starts, newton), control)
     point, observed_root = descent.step.origin, None
-    if newton and objective.evaluate(point.coefficients, True).observed and objective.held:
-        observed_root = _root(objective.project(objective.held)[0], objective.weights)
     if point.observed:
         point = objective.evaluate(point.coefficients)
     within, _, converged = objective.project(point)
+    if newton and width:
+        observed = data.working_weights(point.coefficients, True)
+        if centred := observed_within(within, objective.factors, observed, control.limits):
+            observed_root = cholesky_root(centred.gram(observed), STEP_INFLATION_LIMIT)
     regular = descent.converged and descent.suspicion is None and not descent.stalled
     estimate = point.coefficients + (descent.step.change if regular else 0.0)
     solution = Solution(

@@ -136,6 +136,16 @@ def test_hc2_with_nested_and_crossing_factors_and_a_survey():
     agree("fit", sampled, "coefficients", "estimate std_error", strata="c")
 
 
+@pytest.mark.parametrize("options", [{}, {"covariance": "HC0"}, {"cluster": "c"}])
+@pytest.mark.parametrize(
+    ("family", "link"), [("binomial", "cauchit"), ("gamma", "identity"), ("gamma", "log")]
+)
+def test_newtons_errors_hold_where_some_rows_have_negative_information(family, link, options):
+    terms = "g" if link == "identity" else "x + z + g"
+    models = [one | {"link": link, "algorithm": "newton"} for one in pair(family, terms=terms)]
+    agree("fit", models, "coefficients", "estimate std_error", **options)
+
+
 def test_listed_effects_are_the_dummies_coefficients():
     ours, twin = pair("poisson")
     a, b = analyse("fit", data=DATA, model=ours | {"list_effects": True})["details"]["absorbed"]

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from service.engine.base.arrays import CodeArray, FloatArray
+from service.engine.irls.absorbed import observed_within
 from service.engine.irls.observations import sweep_by_row
 from service.engine.models.glm.absorbed.problem import AbsorbedProblem, absorbed
 from service.engine.models.glm.distribution import GlmDistribution
@@ -66,12 +67,9 @@ class AbsorbedScores(Scores):
         if not glm.control.newton or fit.family.is_canonical(fit.link):
             return rows
         observed = glm.observations(fit).working_weights(fit.known_coefficients, True)
-        if not observed.min() > 0:
-            return rows
         # The bread is of the observed information, so the columns are centred by its weights.
-        return replace(
-            rows, matrix=problem.projection(observed).within(matrix)[0], observed=observed
-        )
+        centred = observed_within(matrix, problem.factors, observed, self.limits)
+        return rows if centred is None else replace(rows, matrix=centred, observed=observed)
 
     def sandwich_rows(
         self, model: Model, kind: str, clusters: CodeArray | None
