@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from service.data.columns import Source, Text, Unusable
 from service.data.dataset import Dataset
+from service.data.packing import pack, unpack
 from service.engine.base.arrays import CodeArray
 from service.engine.base.errors import Notice
 from service.engine.frame.table import Categorical, Numeric
@@ -65,7 +66,11 @@ def _written(dataset: Dataset, encoded: Sequence[tuple[Any, dict[str, Any]]]) ->
 
 
 def write_column(source: Source, n_rows: int) -> bytes:
-    return write(Dataset({"": source}, n_rows, False))
+    """Unlike `write`, it packs numbers of few digits."""
+    alone = Dataset({"": source}, n_rows, False)
+    if isinstance(source, Numeric) and (packed := pack(source.values)):
+        return _written(alone, [(pa.array(packed[0]), {"kind": "packed", "places": packed[1]})])
+    return write(alone)
 
 
 def read_column(content: bytes) -> Source:
@@ -115,6 +120,8 @@ def _decode(column: Any, details: dict[str, Any]) -> Source:
     array = _whole(column)
     if details["kind"] == "number":
         return Numeric(np.require(array.to_numpy(), requirements="A"))
+    if details["kind"] == "packed":
+        return Numeric(unpack(array.to_numpy(), details["places"]))
     if details["kind"] == "boolean":
         return Categorical.of_booleans(array.cast(pa.int32()).fill_null(-1).to_numpy())
     codes, cells, kind = _decode_text(array, details)

@@ -7,6 +7,7 @@ A blob can be a holder too: that of a combination holds those of its datasets.
 
 import time
 from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from io import BytesIO
 
@@ -99,15 +100,23 @@ def _batches(segments: Iterable[bytes | memoryview]) -> Iterator[tuple[list[memo
 
 
 def _stage(database: Database, blob: str, segments: Segments) -> None:
-    start = 0
-    for batch, size in _batches(segments.content):
+    """Each batch is made while the one before it is written."""
+
+    def write(start: int, batch: list[memoryview], size: int) -> None:
         database.require_room(size, size)
         with database.write() as connection:
             _append(database, connection, blob, start, batch)
             if start == 0:
                 give(database, connection, blob, {one: Shared(one) for one in segments.holds})
-        start += size
         time.sleep(0.002)  # SQLite's waiting writers poll, and have to find the lock free.
+
+    batches = _batches(segments.content)
+    start, upcoming = 0, next(batches, None)
+    with ThreadPoolExecutor(1, "glm-store") as writer:
+        while upcoming:
+            writing = writer.submit(write, start, *upcoming)
+            start, upcoming = start + upcoming[1], next(batches, None)
+            writing.result()
 
 
 def _append(

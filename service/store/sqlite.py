@@ -15,15 +15,16 @@ from service.store.database import Database
 from service.store.errors import BackupFailed, disk_full
 
 _LOCK_SECONDS = 20
-_PAGE_BYTES = 4096
-_SHRINK_PAGES = 1024
+_PAGE_BYTES = 2**14
+"""Of a new file. Each page costs several system calls, so SQLite's 4 KiB make large writes slow."""
+_SHRINK_BYTES = 2**22
+_LOG_BYTES = 2**19
+"""A short log fits in the reserve of even a small disk."""
 _RESERVE_BYTES = 2**24
 _PRAGMAS = f"""
     PRAGMA foreign_keys = ON;
     PRAGMA synchronous = FULL;
     PRAGMA journal_size_limit = {2**25};
-    -- A short log fits in the reserve of even a small disk.
-    PRAGMA wal_autocheckpoint = 128;
     -- Overwriting what is deleted would need as much free disk as the deletion is meant to free.
     PRAGMA secure_delete = FAST;
 """
@@ -56,8 +57,8 @@ class Sqlite(Database):
             free: int = raw.execute("PRAGMA freelist_count").fetchone()[0]
             if free:
                 # Pages are moved by way of the log, so a step has to fit in what is left.
-                fitting = shutil.disk_usage(self._path.parent).free // (4 * _PAGE_BYTES)
-                raw.executescript(f"PRAGMA incremental_vacuum({min(fitting + 1, _SHRINK_PAGES)})")
+                step = min(shutil.disk_usage(self._path.parent).free // 4, _SHRINK_BYTES)
+                raw.executescript(f"PRAGMA incremental_vacuum({_pages(raw, step)})")
             # Emptying the log waits for readers and holds up writers, so it gives up soon.
             raw.executescript("PRAGMA busy_timeout = 200; PRAGMA wal_checkpoint(TRUNCATE)")
             return bool(0 < raw.execute("PRAGMA freelist_count").fetchone()[0] < free)
@@ -107,6 +108,7 @@ class Sqlite(Database):
             try:
                 with closing(self._connect("rwc")) as raw:
                     if raw.execute("PRAGMA journal_mode").fetchone()[0] != "wal":
+                        raw.execute(f"PRAGMA page_size = {_PAGE_BYTES}")
                         raw.executescript("PRAGMA auto_vacuum = 2; PRAGMA journal_mode = WAL")
                 return
             except sqlite3.OperationalError as error:
@@ -129,4 +131,10 @@ class Sqlite(Database):
     def _raw_connection(self) -> sqlite3.Connection:
         raw = self._connect("rw")
         raw.executescript(_PRAGMAS)
+        raw.execute(f"PRAGMA wal_autocheckpoint = {_pages(raw, _LOG_BYTES)}")
         return raw
+
+
+def _pages(raw: sqlite3.Connection, n_bytes: int) -> int:
+    """At least one. A file keeps the size of page that it was made with."""
+    return max(n_bytes // int(raw.execute("PRAGMA page_size").fetchone()[0]), 1)
