@@ -1,7 +1,7 @@
 ARG BASE=python:3.11-slim-bookworm
 
 FROM ${BASE} AS build
-# The compiler is for the engine's optional C kernel, and stays in this stage.
+# The compiler is for the optional C kernel and CSV splitter, and stays in this stage.
 RUN apt-get update && apt-get install --yes --no-install-recommends gcc libc6-dev
 RUN python -m venv /opt/glm
 WORKDIR /src

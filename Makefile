@@ -1,7 +1,7 @@
 # Every target sets up what it needs in .venv, from Python 3.11 or later alone.
 PYTHON ?= python3
 BIN := .venv/bin
-SOURCES := pyproject.toml constraints.txt $(wildcard service/engine/numerics/kernel/*.[ch])
+SOURCES := pyproject.toml constraints.txt $(wildcard service/engine/numerics/kernel/*.[ch] service/data/*.c)
 
 .PHONY: run test test-system lint openapi bench clean
 
@@ -31,7 +31,7 @@ bench: .venv/.installed-bench
 	$(BIN)/python -m benchmarks.run $(ARGS)
 
 clean:
-	rm -rf .venv build dist *.egg-info service/engine/numerics/kernel/*.so
+	rm -rf .venv build dist *.egg-info service/engine/numerics/kernel/*.so service/data/*.so
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -39,6 +39,12 @@ class Numbers:
     leading_zero: bool
     """Looked for only among whole numbers."""
 
+    @classmethod
+    def of(cls, values: FloatArray, decimal: DecimalMark) -> "Numbers":
+        """Of cells that have no leading zero."""
+        whole = not any((x > np.floor(x)).any() for x in (values[:HEAD], values))
+        return cls(values, decimal, int(np.count_nonzero(np.isnan(values))), whole, False)
+
     def kept(self, spill: Spill | None) -> "Numbers":
         if spill is None or isinstance(self.values, Content):
             return self
@@ -56,10 +62,9 @@ def run_numbers(cells: Any, decimal: DecimalMark) -> Numbers | None:
             # The head goes first, since Arrow is slow to fail on many cells.
             for some in (cells[:HEAD], cells) if len(cells) > HEAD else (cells,):
                 values = _doubles(bare := some if as_written else _bare(some), decimal)
-            if np.count_nonzero(np.isnan(values)) == bare.null_count and all_exact(values):
-                whole = not any((x > np.floor(x)).any() for x in (values[:HEAD], values))
-                zero = whole and _has_leading_zero(bare)
-                return Numbers(values, decimal, bare.null_count, whole, zero)
+            found = Numbers.of(values, decimal)
+            if found.missing == bare.null_count and all_exact(values):
+                return replace(found, leading_zero=found.whole and _has_leading_zero(bare))
     return None
 
 

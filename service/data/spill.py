@@ -1,10 +1,11 @@
 """Where a large file's columns wait on disk, so that reading it holds one of them at a time."""
 
 import os
+import threading
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import accumulate, chain
 from typing import Any
 
@@ -39,13 +40,14 @@ class Spill:
 
     descriptor: int
     limits: Limits
+    _adding: threading.Lock = field(default_factory=threading.Lock)
 
     def add(self, content: Any) -> Content:
-        """Any bytes-like object."""
-        left, start = memoryview(content).cast("B"), os.fstat(self.descriptor).st_size
-        disk, at = os.fstatvfs(self.descriptor), start
+        """Any bytes-like object, from any thread."""
+        left, disk = memoryview(content).cast("B"), os.fstatvfs(self.descriptor)
         if disk.f_bavail * disk.f_frsize > len(left) + SPARE_DISK_BYTES:
-            with suppress(OSError):
+            with self._adding, suppress(OSError):
+                start = at = os.fstat(self.descriptor).st_size
                 while left:
                     written = os.pwrite(self.descriptor, left, at)
                     left, at = left[written:], at + written

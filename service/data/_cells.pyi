@@ -1,0 +1,3 @@
+def split(
+    text: bytes, delimiter: bytes, mark: bytes, width: int
+) -> list[memoryview | tuple[bytes, bytes, bytes]] | None: ...
