@@ -141,7 +141,7 @@ class BlockSplitter:
             if self.quotes or skipped:
                 columns, end = self._whole_rows(rest.read(0, size), skipped) or (None, 0)
             else:
-                columns, end = None, _last_line_end(rest.cut(0, size))
+                columns, end = None, rest.cut(0, size).last_line_end()
             if end > 0:
                 yield _Block(rest.cut(0, end), skipped, columns)
                 # The line end stays, so that the next block cannot begin with a byte-order mark.
@@ -171,11 +171,3 @@ class BlockSplitter:
                     return [cells[:-1] for cells in columns], end
             end = max(block.rfind(b'"', 0, end), 0)
         return None
-
-
-def _last_line_end(text: Content) -> int:
-    for start in (max(len(text) - 2**12, 0), 0):
-        tail = text.read(start)
-        if (end := max(tail.rfind(b"\n"), tail.rfind(b"\r"))) >= 0:
-            return start + end
-    return 0

@@ -172,8 +172,9 @@ def plain_numbers(
             return None
         found.append(numbers.kept(spill))
     codes = all(x.whole for x in found) and any(x.leading_zero for x in found)
-    if codes or sum(x.missing for x in found) == len(column):
+    missing = sum(x.missing for x in found)
+    if codes or missing == len(column):
         return None
     if spill is not None:
-        return KeptColumn([cast(Content, x.values) for x in found], numbers=True)
+        return KeptColumn([cast(Content, x.values) for x in found], True, missing)
     return Numeric(np.concatenate([x.load() for x in found]))

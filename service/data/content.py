@@ -81,6 +81,14 @@ class Content:
     def has(self, text: bytes) -> bool:
         return any(text in step for step in self.steps(len(text) - 1))
 
+    def last_line_end(self) -> int:
+        """Its place, or -1."""
+        for start in (max(len(self) - 2**12, 0), 0):
+            tail = self.read(start)
+            if (end := max(tail.rfind(b"\n"), tail.rfind(b"\r"))) >= 0:
+                return start + end
+        return -1
+
     def places(self, text: bytes) -> Iterator[int]:
         for number, step in enumerate(self.steps(len(text) - 1)):
             at = -1

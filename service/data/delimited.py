@@ -26,6 +26,7 @@ from service.data.dressed import code_lists, undress
 from service.data.grid import Grid, numbers_of
 from service.data.json_body import count_bytes
 from service.data.layout import Layout, assemble, column_names, find_layout
+from service.data.many_words import ListedWords
 from service.data.notes import notes_notice
 from service.data.options import FileOptions
 from service.data.reading import spelling_notes
@@ -160,7 +161,9 @@ def _text(column: Cells, spill: Spill | None) -> Text:
 
 
 def _held_text(column: Cells, spill: Spill | None) -> Held:
-    return kept_text(column.chunks(), len(column), "bare", spill) if spill else _text(column, None)
+    if spill is None:
+        return _text(column, None)
+    return ListedWords.of(column, spill) or kept_text(column.chunks(), len(column), "bare", spill)
 
 
 def _cells(column: Cells) -> list[str]:

@@ -11,7 +11,7 @@ import numpy as np
 from service.data.archives import unpacked
 from service.data.cells import spell_numbers, tidy
 from service.data.columns import Held, LazySources, Source, Text, sources_of
-from service.data.content import Content
+from service.data.content import STEP_BYTES, Content
 from service.data.dataset import Dataset
 from service.data.encodings import as_utf8
 from service.data.json_body import parse_table
@@ -118,7 +118,8 @@ def _streamed(text: Content, options: FileOptions, limits: Limits, spill: Spill)
     head = text.head
     if _FENCE.match(head) or _JSON_STRING.match(head) or not head.strip():
         return None
-    if any(len(x) > _LONGEST_LINE and b"\n" not in x and b"\r" not in x for x in text.steps()):
+    steps = (text.cut(at, at + STEP_BYTES) for at in range(0, len(text), STEP_BYTES))
+    if any(len(step) > _LONGEST_LINE and step.last_line_end() < 0 for step in steps):
         return None
     found = options.format or _text_format(head)
     options.require_applicable(found)

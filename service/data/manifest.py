@@ -11,7 +11,7 @@ from service.data import stored
 from service.data.columns import Source
 from service.data.dataset import Cell, Dataset
 from service.data.joining import cut
-from service.data.many_words import ManyWords
+from service.data.many_words import many_words
 from service.data.parted import Part, PartedDataset, Remember
 from service.data.spill import kept_numbers
 from service.data.survey import LEAST_PART_ROWS, Survey
@@ -84,7 +84,7 @@ def _runs(
     dataset: Dataset, name: str, sizes: Sequence[int], survey: Survey | None
 ) -> Iterator[tuple[bytes, bool]]:
     """Each run's stored form, and whether it holds numbers."""
-    if survey and name in survey.words and (words := ManyWords.of(dataset.sources, name)):
+    if survey and name in survey.words and (words := many_words(dataset.sources, name)):
         return ((segment, False) for segment in words.written(sizes))
     runs: Iterator[Source]
     if kept := kept_numbers(dataset.sources, name):

@@ -24,6 +24,7 @@ WHOLE_BYTES = 2**23
 """A text up to this size is read in memory, which is quicker."""
 SPARE_DISK_BYTES = 2**28
 """Left free for the store."""
+_RUN_ROWS = 2**17
 _COLUMN_COPIES = 4
 """Of the column in hand: as it is read, as it is typed, and on its way to the disk."""
 _DISTINCT_CELL_BYTES = 250
@@ -95,11 +96,19 @@ class KeptColumn:
     pieces: Sequence[Content]
     """Runs of doubles, or else the one stored form."""
     numbers: bool
+    known_missing: int | None = None
 
     def __call__(self) -> Source:
         from service.data.stored import read_column
 
         return Numeric(self[:]) if self.numbers else read_column(self.pieces[0].read())
+
+    def count_missing(self) -> int:
+        """Of numbers."""
+        if self.known_missing is not None:
+            return self.known_missing
+        runs = (self[at : at + _RUN_ROWS] for at in range(0, self._starts[-1], _RUN_ROWS))
+        return sum(int(np.count_nonzero(np.isnan(run))) for run in runs)
 
     @cached_property
     def _starts(self) -> list[int]:

@@ -24,17 +24,17 @@ def of_strings(column: Any, origin: Origin) -> Text:
 
 
 def text_by_chunks(chunks: Iterable[Any], n_rows: int, origin: Origin, spill: Spill | None) -> Text:
-    codes, cells = _encoded(chunks, n_rows, spill)
+    codes, cells = encoded(chunks, n_rows, spill)
     return Text(codes, tuple(cells.to_pylist()), origin)
 
 
 def kept_text(chunks: Iterable[Any], n_rows: int, origin: Origin, spill: Spill) -> KeptColumn:
     """`spill.keep` of that text."""
-    codes, cells = _encoded(chunks, n_rows, spill)
+    codes, cells = encoded(chunks, n_rows, spill)
     return KeptColumn([spill.add(write_text(codes, cells, Text(codes, (), origin)))], numbers=False)
 
 
-def _encoded(chunks: Iterable[Any], n_rows: int, spill: Spill | None) -> tuple[CodeArray, Any]:
+def encoded(chunks: Iterable[Any], n_rows: int, spill: Spill | None) -> tuple[CodeArray, Any]:
     """The codes and the tidied cells. It never holds much more than the distinct ones."""
     codes, done = np.empty(n_rows, np.int32), 0
     cells, waiting, size = pa.array([], pa.large_string()), list[Any](), 0
@@ -42,11 +42,11 @@ def _encoded(chunks: Iterable[Any], n_rows: int, spill: Spill | None) -> tuple[C
     def encode() -> None:
         nonlocal cells, done
         # The known cells come first, and so keep their codes.
-        encoded = pa.chunked_array([cells, *waiting]).dictionary_encode()
-        for chunk in encoded.slice(len(cells)).chunks:
+        coded = pa.chunked_array([cells, *waiting]).dictionary_encode()
+        for chunk in coded.slice(len(cells)).chunks:
             codes[done : done + len(chunk)] = chunk.indices.fill_null(-1).to_numpy()
             done += len(chunk)
-        cells = encoded.chunks[-1].dictionary if encoded.num_chunks else cells
+        cells = coded.chunks[-1].dictionary if coded.num_chunks else cells
         waiting.clear()
         if spill is not None:
             spill.require_distinct(len(cells), cells.nbytes)
@@ -58,13 +58,13 @@ def _encoded(chunks: Iterable[Any], n_rows: int, spill: Spill | None) -> tuple[C
         waiting.append(chunk.cast(pa.large_string()))
         size += waiting[-1].nbytes
     encode()
-    return codes, _tidied(cells)
+    return codes, tidied(cells)
 
 
-def _tidied(cells: Any) -> Any:
+def tidied(cells: Any) -> Any:
     trimmed = pc.ascii_trim(cells, _ASCII_PADDING)
     foreign = pc.invert(pc.string_is_ascii(cells))
     if not foreign.true_count:
         return trimmed
-    tidied = pa.array(list(map(tidy, cells.filter(foreign).to_pylist())), cells.type)
-    return pc.replace_with_mask(trimmed, foreign, tidied)
+    own = pa.array(list(map(tidy, cells.filter(foreign).to_pylist())), cells.type)
+    return pc.replace_with_mask(trimmed, foreign, own)

@@ -19,7 +19,6 @@ LEAST_PART_ROWS = 2**12
 """Below this, finding a run of one column would cost more than reading it."""
 _LARGE_IF_SHORT = 2**26
 _MOST_EXCEPTIONS = 1000
-_RUN_ROWS = 2**17
 
 
 def is_large(dataset: Dataset) -> bool:
@@ -63,14 +62,13 @@ class Survey:
     def add_numbers(self, dataset: Dataset, name: str, kept: KeptColumn) -> None:
         """All but the count of missing values can be told from one row."""
         self.add(replace(dataset, sources={name: Numeric(kept[:1])}, column_warnings=()))
-        runs = (kept[at : at + _RUN_ROWS] for at in range(0, dataset.n_rows, _RUN_ROWS))
-        self.columns[-1]["missing"] = sum(int(np.count_nonzero(np.isnan(run))) for run in runs)
+        self.columns[-1]["missing"] = kept.count_missing()
 
     def add_words(self, dataset: Dataset, name: str) -> bool:
-        """Whether the column is one of `ManyWords`, and was described as such."""
-        from service.data.many_words import ManyWords  # loads pyarrow
+        """Whether the column is one of `many_words`, and was described as such."""
+        from service.data.many_words import many_words  # loads pyarrow
 
-        words = ManyWords.of(dataset.sources, name)
+        words = many_words(dataset.sources, name)
         if words is None or (text := words.stand_in()) is None:
             return False
         self.add(replace(dataset, sources={name: text}, column_warnings=()))
