@@ -7,10 +7,11 @@ from typing import Literal
 import numpy as np
 from typing_extensions import TypedDict
 
+from service.data.asking import Ask, Reading
 from service.data.cells import DecimalMark, shown_marks
 from service.data.columns import LazySources, Source, Text, Unusable, size_in_bytes
 from service.data.level_order import order_notices
-from service.data.reading import Ask, Reading, read_column
+from service.data.reading import read_column
 from service.engine.base.arrays import FloatArray, IntArray
 from service.engine.base.caching import cached_property
 from service.engine.base.deadline import checked

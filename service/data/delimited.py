@@ -29,11 +29,11 @@ from service.data.layout import Layout, assemble, column_names, find_layout
 from service.data.many_words import ListedWords
 from service.data.notes import notes_notice
 from service.data.options import FileOptions
-from service.data.reading import spelling_notes
 from service.data.spill import KeptColumn, Spill, size_check
 from service.data.splitting import Splitter
 from service.data.strings import kept_text, text_by_chunks
 from service.data.summaries import rows_to_leave_out
+from service.data.text_reader import spelling_notes
 from service.engine.base.arrays import FloatArray
 from service.engine.base.deadline import checked
 from service.engine.base.errors import InputError, Notice, quoted

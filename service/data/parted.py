@@ -13,12 +13,12 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from service.data.asking import Reading
 from service.data.columns import LazySources, Source, Text, Unusable
 from service.data.dataset import WRITTEN_CELL_BYTES, Cell, Dataset, shown_cells
 from service.data.distinct import Distinct
 from service.data.joining import as_text, cut, taken, trimmed
 from service.data.part_columns import DISTINCT_CELL_BYTES, Columns, Map, Part, Remember
-from service.data.reading import Reading
 from service.engine.base.arrays import FloatArray, IntArray
 from service.engine.base.caching import cached_property
 from service.engine.base.deadline import checked

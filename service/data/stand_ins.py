@@ -16,9 +16,9 @@ from service.data.cell_runs import Cells, Run
 from service.data.cells import BOOLEANS, MARKERS
 from service.data.columns import Text
 from service.data.dressed import bare_number, is_gap
-from service.data.reading import FEW_LEVELS
 from service.data.spill import Spill
 from service.data.strings import encoded, text_by_chunks
+from service.data.text_reader import FEW_LEVELS
 from service.engine.base.threads import map_threads
 from service.engine.frame.dates import read_dates
 
