@@ -6,7 +6,7 @@ block for classes j and k is Σ w pⱼ (δⱼₖ − pₖ) xxᵀ.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from service.engine.models.categorical.classes import (
 from service.engine.models.likelihood.basis import Basis
 from service.engine.models.likelihood.estimate import Maximum, find_maximum, unidentified
 from service.engine.models.likelihood.model import linked_prediction
-from service.engine.models.likelihood.objective import Objective, Runaway
+from service.engine.models.likelihood.objective import Runaway, SummedObjective
 from service.engine.models.likelihood.problem import Rows
 from service.engine.numerics.linalg import triangle
 from service.engine.numerics.matrix import Matrix
@@ -66,7 +66,7 @@ def _normalised(log_odds: FloatArray) -> FloatArray:
     return np.asarray(shifted - np.log(np.exp(shifted).sum(axis=0)))
 
 
-class MultinomialObjective(Objective):
+class MultinomialObjective(SummedObjective):
     def __init__(self, basis: Basis, codes: IntArray, weights: FloatArray) -> None:
         self.n_classes = int(codes.max()) + 1
         super().__init__([basis] * (self.n_classes - 1), weights)
@@ -77,13 +77,19 @@ class MultinomialObjective(Objective):
     def null_spaces(self) -> tuple[FloatArray, ...]:
         return (self.bases[0].null_space,)
 
+    def piece(self, rows: slice) -> Self:
+        piece = super().piece(rows)
+        piece.matrix, piece.codes = piece.bases[0].matrix, self.codes[rows]
+        piece.chosen = self.chosen[:, rows]
+        return piece
+
     def starts(self) -> Iterator[FloatArray]:
         yield np.zeros(self.blocks[-1].stop)
 
     def _logs(self, parameters: FloatArray) -> FloatArray:
         return _normalised(_log_odds(self.matrix, parameters, self.n_classes))
 
-    def evaluate(self, parameters: FloatArray) -> Derivatives:
+    def derivatives(self, parameters: FloatArray) -> Derivatives:
         logs = self._logs(parameters)
         value = float(logs[self.codes, np.arange(len(self.codes))] @ self.weights)
         shares = np.exp(logs[1:])

@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -94,6 +94,11 @@ class CountObjective(RowObjective):
             offsets = (*offsets, None)
         super().__init__(bases, offsets, rows.weights)
         self.counts, self.dispersed = Counts(rows.response), dispersed
+
+    def piece(self, rows: slice) -> Self:
+        piece = super().piece(rows)
+        piece.counts = Counts(self.counts.values[rows])
+        return piece
 
     def count_jet(self, predictors: Sequence[FloatArray]) -> Jet:
         if self.dispersed:

@@ -119,6 +119,11 @@ class DoubleObjective(RowObjective):
         self.response, self.limits = rows.response, limits
         self.family, self.link = get_family(spec.family), spec.link_function
 
+    def piece(self, rows: slice) -> Self:
+        piece = super().piece(rows)
+        piece.response = self.response[rows]
+        return piece
+
     def jet(self, predictors: Sequence[FloatArray]) -> Jet:
         return _joint_jet(self.family, self.link, self.response, *predictors)
 

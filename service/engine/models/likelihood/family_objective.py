@@ -1,6 +1,7 @@
 """A GLM family's likelihood as an `Objective`, for a part of a model or under a penalty."""
 
 from collections.abc import Iterator, Sequence
+from typing import Self
 
 import numpy as np
 
@@ -31,6 +32,11 @@ class FamilyObjective(RowObjective):
         self.data, self.dispersion = data, dispersion
         shrinking = np.zeros(basis.width) if ridge is None else ridge / dispersion
         self.penalty = (self.transform.T * shrinking) @ self.transform
+
+    def piece(self, rows: slice) -> Self:
+        piece = super().piece(rows)
+        piece.data = self.data.take(rows)
+        return piece
 
     def jet(self, predictors: Sequence[FloatArray]) -> Jet:
         data, (eta,) = self.data, predictors

@@ -1,16 +1,20 @@
 """A log-likelihood in the coordinates of its bases, as the maximiser and the diagnosis need it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from copy import copy
+from dataclasses import replace
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from service.engine.base.arrays import BoolArray, FloatArray, IntArray
 from service.engine.base.caching import cached_property
+from service.engine.base.threads import map_threads
 from service.engine.models.likelihood.basis import Basis
+from service.engine.numerics.long_arrays import BLOCK_ROWS
 from service.engine.numerics.matrix import Matrix
 from service.engine.numerics.newton import FLAT, Derivatives, Peak
 from service.engine.numerics.separation import infinite_columns
@@ -114,6 +118,37 @@ class Objective(ABC):
         return tuple(self.blocks[index].start + column for column in columns)
 
 
+class SummedObjective(Objective):
+    """A sum over rows. Many are taken a piece at a time, in threads, and so stay in the cache."""
+
+    @abstractmethod
+    def derivatives(self, parameters: FloatArray) -> Derivatives:
+        """Of all rows at once."""
+
+    def piece(self, rows: slice) -> Self:
+        """These rows in the same coordinates, for sums alone. A subclass cuts its own arrays."""
+        piece = copy(self)
+        piece.weights = self.weights[rows]
+        piece.bases = tuple(replace(basis, matrix=basis.matrix.take(rows)) for basis in self.bases)
+        return piece
+
+    @cached_property
+    def _pieces(self) -> list[Self]:
+        """Each has its own information matrix, so it must have more rows than that has cells."""
+        n_rows, size = len(self.weights), max(BLOCK_ROWS, len(self.kept) ** 2)
+        starts = range(0, n_rows, size) if n_rows > size else ()
+        return [self.piece(slice(start, start + size)) for start in starts]
+
+    def added_up(self, sums: Callable[[Self], Derivatives]) -> Derivatives:
+        if not self._pieces:
+            return sums(self)
+        values, gradients, informations = zip(*map_threads(sums, self._pieces), strict=True)
+        return Derivatives(sum(values), sum(gradients), sum(informations))
+
+    def evaluate(self, parameters: FloatArray) -> Derivatives:
+        return self.added_up(lambda piece: piece.derivatives(parameters))
+
+
 class Jet(NamedTuple):
     """Each row's log-likelihood, with its derivatives in k linear predictors."""
 
@@ -124,8 +159,8 @@ class Jet(NamedTuple):
     """k × k × n."""
 
 
-class RowObjective(Objective):
-    """A sum over rows, each of which depends on a few linear predictors: one for each basis."""
+class RowObjective(SummedObjective):
+    """Each row depends on a few linear predictors: one for each basis."""
 
     def __init__(
         self, bases: Sequence[Basis], offsets: Sequence[FloatArray | None], weights: FloatArray
@@ -136,13 +171,18 @@ class RowObjective(Objective):
     @abstractmethod
     def jet(self, predictors: Sequence[FloatArray]) -> Jet: ...
 
+    def piece(self, rows: slice) -> Self:
+        piece = super().piece(rows)
+        piece.offsets = tuple(None if offset is None else offset[rows] for offset in self.offsets)
+        return piece
+
     def linear_predictors(self, parameters: FloatArray) -> list[FloatArray]:
         return [
             basis.matrix.matvec(parameters[block]) + (0.0 if offset is None else offset)
             for basis, block, offset in zip(self.bases, self.blocks, self.offsets, strict=True)
         ]
 
-    def evaluate(self, parameters: FloatArray) -> Derivatives:
+    def derivatives(self, parameters: FloatArray) -> Derivatives:
         return self.summed(self.jet(self.linear_predictors(parameters)))
 
     def summed(self, jet: Jet) -> Derivatives:

@@ -4,7 +4,7 @@ A row of class j has the probability F(ζⱼ − η) − F(ζⱼ₋₁ − η), 
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from service.engine.base.arrays import FloatArray, IntArray
 from service.engine.base.caching import cached_property
 from service.engine.families.links import Link
 from service.engine.models.likelihood.basis import Basis
-from service.engine.models.likelihood.objective import Objective, Runaway
+from service.engine.models.likelihood.objective import Runaway, SummedObjective
 from service.engine.numerics.matrix import Indicators, Matrix
 from service.engine.numerics.newton import Derivatives, Peak
 from service.engine.numerics.separation import infinite_columns
@@ -49,7 +49,7 @@ def with_ends(cuts: FloatArray) -> FloatArray:
     return np.concatenate([[-np.inf], cuts, [np.inf]])
 
 
-class OrdinalObjective(Objective):
+class OrdinalObjective(SummedObjective):
     """The parameters are the basis's coordinates without its intercept, and then the cut points."""
 
     def __init__(
@@ -67,6 +67,13 @@ class OrdinalObjective(Objective):
         self.matrix = basis.matrix.select(range(1, basis.rank))
         self.above = Indicators(codes.astype(np.int32), self.n_cuts)
         self.below = Indicators(((codes - 1) % (self.n_cuts + 1)).astype(np.int32), self.n_cuts)
+
+    def piece(self, rows: slice) -> Self:
+        piece = super().piece(rows)
+        piece.basis, piece.matrix = piece.bases[0], self.matrix.take(rows)
+        piece.codes, piece.offset = self.codes[rows], self.offset[rows]
+        piece.above, piece.below = self.above.take(rows), self.below.take(rows)
+        return piece
 
     @cached_property
     def transform(self) -> FloatArray:
@@ -103,7 +110,7 @@ class OrdinalObjective(Objective):
         eta, cuts = self.linear_predictor(parameters), with_ends(parameters[self.n_slopes :])
         return cuts[self.codes] - eta, cuts[self.codes + 1] - eta
 
-    def evaluate(self, parameters: FloatArray) -> Derivatives:
+    def derivatives(self, parameters: FloatArray) -> Derivatives:
         lower, upper = self._ends(parameters)
         log, rise, fall = band(self.link, lower, upper)
         weights, above, below = self.weights, self.above, self.below

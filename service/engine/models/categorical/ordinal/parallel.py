@@ -17,6 +17,7 @@ from service.engine.models.categorical.ordinal.objective import OrdinalObjective
 from service.engine.models.likelihood.objective import consecutive
 from service.engine.numerics.distributions import chi_square_p
 from service.engine.numerics.linalg import cholesky_root
+from service.engine.numerics.newton import Derivatives
 
 MOST_PARAMETERS = 600
 """Of the model with slopes for each cut point. A χ² on more says little, and is slow to find."""
@@ -50,7 +51,9 @@ def parallel_test(
     basis, n_cuts = objective.basis, objective.n_cuts
     if n_cuts < 2 or basis.rank < 2 or n_cuts * basis.rank > MOST_PARAMETERS:
         return None
-    gradient, information = _general_derivatives(objective, parameters)
+    _, gradient, information = objective.added_up(
+        lambda piece: _general_derivatives(piece, parameters)
+    )
     shared = np.kron(np.ones((n_cuts, 1)), np.eye(basis.rank))
     # The design's columns in the basis's coordinates.
     columns = solve_triangular(basis.triangular, np.eye(basis.rank))
@@ -72,9 +75,7 @@ def parallel_test(
     return ParallelTest(*test(owners >= 0), terms)
 
 
-def _general_derivatives(
-    objective: OrdinalObjective, parameters: FloatArray
-) -> tuple[FloatArray, FloatArray]:
+def _general_derivatives(objective: OrdinalObjective, parameters: FloatArray) -> Derivatives:
     """The score and the expected information when each cut point has its own coefficients."""
     matrix, weights, n_cuts = objective.basis.matrix, objective.weights, objective.n_cuts
     eta, cuts = objective.linear_predictor(parameters), with_ends(parameters[objective.n_slopes :])
@@ -91,4 +92,4 @@ def _general_derivatives(
         information[low, low] += matrix.gram(expected * fall * fall)
         information[low, up] = information[up, low] = -matrix.gram(expected * rise * fall)
     inner = slice(blocks[1].start, blocks[-1].start)
-    return gradient[inner], information[inner, inner]
+    return Derivatives(math.nan, gradient[inner], information[inner, inner])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import Self
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from service.engine.irls.solver import solve
 from service.engine.models.dispersion.beta.density import Shares
 from service.engine.models.likelihood.objective import Jet, RowObjective, Runaway
 from service.engine.models.likelihood.problem import Rows
-from service.engine.numerics.newton import Peak, inverse_root
+from service.engine.numerics.newton import Derivatives, Peak, inverse_root
 from service.engine.numerics.solution import Control
 
 EXACT_PEARSON = 1e-24
@@ -33,6 +34,11 @@ class BetaObjective(RowObjective):
         super().__init__(rows.bases(limits), rows.offsets, rows.weights)
         self.response, self.link, self.limits = rows.response, link, limits
         self.shares = Shares(rows.response)
+
+    def piece(self, rows: slice) -> Self:
+        piece = super().piece(rows)
+        piece.shares = Shares(self.response[rows])
+        return piece
 
     def jet(self, predictors: Sequence[FloatArray]) -> Jet:
         return self.shares.jet(self.link, *predictors)
@@ -69,6 +75,10 @@ class BetaObjective(RowObjective):
 
     def covariance_root(self, peak: Peak) -> FloatArray:
         """From the expected information, as in betareg."""
-        terms = self.shares.terms(self.link, *self.linear_predictors(peak.parameters))
-        expected = self.summed(Jet(terms.value, terms.scores, -terms.information))
+
+        def sums(piece: BetaObjective) -> Derivatives:
+            terms = piece.shares.terms(self.link, *piece.linear_predictors(peak.parameters))
+            return piece.summed(Jet(terms.value, terms.scores, -terms.information))
+
+        expected = self.added_up(sums)
         return inverse_root(expected.information)[0] if expected.finite else peak.root
