@@ -37,6 +37,9 @@ class Client:
         self.keep_alive = keep_alive
 
     def call(self, path: str, body: bytes | None = None, method: str | None = None) -> Any:
+        return orjson.loads(self.fetch(path, body, method))
+
+    def fetch(self, path: str, body: bytes | None = None, method: str | None = None) -> bytes:
         method = method or ("GET" if body is None else "POST")
         try:
             self.connection.request(method, path, body, {"Content-Type": "application/json"})
@@ -50,7 +53,7 @@ class Client:
             self.connection.close()
         if response.status >= 300:
             raise RuntimeError(f"{path} answered {response.status}: {content[:300]!r}")
-        return orjson.loads(content)
+        return content
 
 
 @contextmanager

@@ -23,11 +23,13 @@ def _averaged_rows(source: Source) -> tuple[IntArray, FloatArray]:
     shares = counts / counts.sum()
     if len(shares) <= _MOST_ROWS:
         return np.arange(len(shares)), shares
+    random, equal = np.random.default_rng(0), np.full(_MOST_ROWS, 1 / _MOST_ROWS)
+    if counts.min() == counts.max():
+        return random.choice(len(counts), _MOST_ROWS, replace=False), equal
     # A systematic sample of the shuffled rows repeats none that does not weigh enough for that.
-    order = np.random.default_rng(0).permutation(len(shares))
+    order = random.permutation(len(shares))
     places = (np.arange(_MOST_ROWS) + 0.5) / _MOST_ROWS
-    drawn = order[np.searchsorted(np.cumsum(shares[order]), places)]
-    return drawn, np.full(_MOST_ROWS, 1 / _MOST_ROWS)
+    return order[np.searchsorted(np.cumsum(shares[order]), places)], equal
 
 
 def _means(

@@ -9,6 +9,7 @@ import numpy as np
 
 from service.engine.base.arrays import FloatArray, IntArray
 from service.engine.numerics.distributions import critical_value
+from service.engine.numerics.long_arrays import BLOCK_ROWS
 from service.plots import predictors
 from service.plots.canvas import Axis, Figure, Panel
 from service.plots.declaration import Chart, ChartOptions
@@ -45,9 +46,9 @@ def _check(source: Source, options: ChartOptions) -> float:
 def _groups(source: Source, name: str, x: FloatArray, counts: FloatArray) -> IntArray:
     """A group for each level or value if they are few; else groups of about equal size."""
     wanted = int(np.clip(np.sqrt(counts.sum()) / 2, 4, _MOST_GROUPS))
-    values = np.unique(x)
-    if source.covariates.levels(name) or len(values) <= wanted:
-        return np.asarray(np.searchsorted(values, x))
+    few = all(len(np.unique(some)) <= wanted for some in (x[:BLOCK_ROWS], x))
+    if few or source.covariates.levels(name):
+        return np.asarray(np.searchsorted(np.unique(x), x))
     group = quantile_groups(x, counts, wanted)
     return np.asarray((np.cumsum(np.bincount(group) > 0) - 1)[group])
 
@@ -78,7 +79,7 @@ def _odds(source: Source) -> tuple[list[_Odds], str]:
 def _draw(source: Source, options: ChartOptions) -> Figure:
     name = _column(source, options)
     x = predictors.positions(source, name)
-    rows = np.flatnonzero(np.isfinite(x))
+    rows = slice(None) if np.isfinite(x).all() else np.isfinite(x)
     x, counts = x[rows], source.observations[rows]
     group = _groups(source, name, x, counts)
     sizes = np.bincount(group, counts)

@@ -7,7 +7,7 @@ from scipy.special import betaincinv, ndtr, ndtri
 
 from service.engine.base.arrays import FloatArray, IntArray
 from service.engine.families.tails import normal_score, within_jump
-from service.engine.numerics.long_arrays import evenly_spaced
+from service.engine.numerics.long_arrays import evenly_spaced, sort_with_order
 from service.engine.protocol.distribution import Distribution, FittedRows
 from service.plots.canvas import Axis, Figure, Panel, Spec, floats
 from service.plots.declaration import Chart, ChartOptions
@@ -117,8 +117,8 @@ def _qq(source: Source, _options: ChartOptions) -> Figure:
     known = np.flatnonzero(np.isfinite(residuals))
     if len(known) < 2:
         raise refuse("Too few rows have a residual.")
-    order = known[np.argsort(residuals[known])]
-    last_rank = np.cumsum(np.ones(len(order)) if copies is None else copies[order])
+    order = known[sort_with_order(residuals[known])[1]]
+    last_rank = np.arange(1.0, len(order) + 1) if copies is None else np.cumsum(copies[order])
     size = float(last_rank[-1])
     ranks = _ranks(size)
     shown = order[np.searchsorted(last_rank, ranks)]

@@ -97,7 +97,7 @@ def steps(source: Source, name: str, points: int) -> Column:
         return replace(column, codes=np.array(codes, dtype=np.int32))
     if levels:
         return Numeric(np.array([float(level) for level in levels[:MOST_LEVELS]]))
-    known = column.values[~np.isnan(column.values)]
+    known = column.values if column.missing is None else column.values[~column.missing]
     if not len(known):
         raise refuse(f"{quoted(name)} is missing in every fitted row.")
     even = Numeric(np.unique(np.linspace(known.min(), known.max(), points)))

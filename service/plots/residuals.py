@@ -6,6 +6,7 @@ import numpy as np
 
 from service.engine.base.arrays import FloatArray
 from service.engine.base.threads import map_threads
+from service.engine.numerics.long_arrays import blockwise
 from service.engine.protocol.terms import model_terms
 from service.plots import predictors
 from service.plots.canvas import Axis, Figure, Panel
@@ -33,7 +34,6 @@ from service.plots.thinning import (
 _INFLUENCE = ("leverage", "standardized_pearson", "cooks_distance")
 # Quantities that are equal but for rounding agree to this share.
 _SAME = 1e-6
-_PARTIAL_KINDS = ["partial", "working"]
 
 
 def _fitted_axis(source: Source, fitted: FloatArray) -> tuple[Axis, FloatArray]:
@@ -96,7 +96,8 @@ def _leverage(source: Source, _options: ChartOptions) -> Figure:
     panel.add("rule", "reference", y=[0])
     notes = scatter(panel, x, y, source.sample.table.row_numbers, source.sample.frequency, distance)
     known = np.isfinite(y)
-    contours = _add_cook_contours(panel, x[known], y[known], distance[known])
+    at = slice(None) if known.all() else known
+    contours = _add_cook_contours(panel, x[at], y[at], distance[at])
     lead = "The named rows have the largest Cook's distance."
     return Figure("Residuals against leverage", [panel], [lead, contours, *notes])
 
@@ -104,10 +105,11 @@ def _leverage(source: Source, _options: ChartOptions) -> Figure:
 def _add_cook_contours(panel: Panel, x: FloatArray, y: FloatArray, distances: FloatArray) -> str:
     """D = r²h / (p(1 − h)), where one p fits all rows: the rank, or the effective df."""
     telling = distances > _SAME * distances.max(initial=0)
-    ranks = (y**2 * x / ((1 - x) * distances))[telling]
-    if not len(ranks) or not np.allclose(ranks, rank := np.median(ranks), rtol=_SAME):
+    ranks = blockwise(lambda h, r, d: r**2 * h / ((1 - h) * d), x, y, distances)
+    rank, most = ranks.min(where=telling, initial=np.inf), ranks.max(where=telling, initial=0)
+    if not rank <= most <= rank * (1 + _SAME):
         return ""
-    reach, drawn = 1.15 * np.abs(y).max(), []
+    reach, drawn = 1.15 * max(y.max(), -y.min()), []
     for distance in (0.5, 1.0):
         start = distance * rank / (reach**2 + distance * rank)
         if start < x.max():
@@ -163,7 +165,7 @@ def _main_effects(source: Source) -> dict[str, str]:
 
 
 def _check_partial(source: Source, options: ChartOptions) -> float:
-    seconds = source.check("residuals", kinds=_PARTIAL_KINDS)
+    seconds = source.check("residuals", kinds=["partial", "working"])
     if not _main_effects(source):
         raise refuse("It needs a term of one column that is in no interaction.")
     terms = chosen_panels([*_main_effects(source)], options)[0]
@@ -173,11 +175,11 @@ def _check_partial(source: Source, options: ChartOptions) -> float:
 def _partial(source: Source, options: ChartOptions) -> Figure:
     columns = _main_effects(source)
     terms, more = chosen_panels([*columns], options)
-    found = source.run("residuals", kinds=_PARTIAL_KINDS)["residuals"]
+    (working,), fit = arrays(source, "working"), source.context.residuals
 
     def draw(term: str) -> tuple[Panel, Sequence[str]]:
-        partial = found["partial"][term]
-        return _partial_panel(source, columns[term], term, partial - found["working"], partial)
+        effect = fit.term_effect(term)
+        return _partial_panel(source, columns[term], term, effect, effect + working)
 
     drawn = map_threads(draw, terms)
     panels, notes = [panel for panel, _ in drawn], [more, *(one for _, own in drawn for one in own)]

@@ -17,6 +17,8 @@ def printable(text: str) -> str:
 
 def columns_wide(text: str) -> int:
     """The width in letters. An East Asian character is as wide as two."""
+    if text.isascii():
+        return len(text)
     return len(text) + sum(unicodedata.east_asian_width(letter) in "WF" for letter in text)
 
 

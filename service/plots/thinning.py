@@ -1,11 +1,14 @@
 """Drawing many rows with few marks."""
 
+import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from service.engine.base.arrays import FloatArray, IntArray
 from service.engine.numerics.long_arrays import BLOCK_ROWS, by_block
+from service.engine.numerics.matrix import ones
 from service.plots.canvas import Panel
 
 ALL_POINTS = 1500
@@ -19,18 +22,23 @@ _THINNED = "rows are drawn, with the outlying ones kept."
 _RUG = 150
 _STRIDE = 64
 _LINE_POINTS = 1200
+_JUST_UNDER = 1 - 1e-12
+"""Rounding then leaves the largest value inside the last cell."""
+_LEAST_RANGE = 1e-300
+"""A number of cells can be divided by this without overflow."""
 
 
-def largest(values: FloatArray, count: int) -> IntArray:
-    """The positions of the largest values that are not NaN, the largest first."""
+def largest(values: FloatArray, count: int, sign: int = 1) -> IntArray:
+    """The positions of the largest of `sign` × values that are not NaN, the largest first."""
     if len(values) > BLOCK_ROWS:
         # The largest of all are no smaller than those of a sample, and few others are as large.
         some = values[::_STRIDE]
-        if len(best := largest(some, count)) == count > 0:
-            above = np.flatnonzero(values > some[best[-1]])
-            near = np.union1d(above, _STRIDE * best) if len(above) < count else above
-            return near[_largest(values[near], count)]
-    return _largest(values, count)
+        if len(best := largest(some, count, sign)) == count > 0:
+            cut = some[best[-1]]
+            beyond = np.flatnonzero(values > cut if sign > 0 else values < cut)
+            near = np.union1d(beyond, _STRIDE * best) if len(beyond) < count else beyond
+            return near[_largest(sign * values[near], count)]
+    return _largest(sign * values, count)
 
 
 def _largest(values: FloatArray, count: int) -> IntArray:
@@ -42,32 +50,41 @@ def _largest(values: FloatArray, count: int) -> IntArray:
     return top[known[top] > -np.inf]
 
 
-def _shares_of(values: FloatArray) -> Callable[[FloatArray], FloatArray]:
-    """How far along their range some of them are. Halving keeps the range from overflowing."""
-    low, high = values.min() / 2, values.max() / 2
-    return lambda some: (some / 2 - low) / (high - low or 1.0)
+def _places_in(values: FloatArray, size: float) -> Callable[[FloatArray], FloatArray]:
+    """Where some of them are in their range, from 0 to just under `size`.
+
+    Halving keeps the range from overflowing.
+    """
+    low, high = float(values.min()) / 2, float(values.max()) / 2
+    scale = size * _JUST_UNDER / max(high - low, _LEAST_RANGE)
+    return lambda some: (some * 0.5 - low) * scale
 
 
-def _last_in_cells(x: FloatArray, y: FloatArray) -> IntArray:
-    """The position of the last point in each occupied cell of a grid over the values' ranges."""
-    (width, height), across, up = _GRID, _shares_of(x), _shares_of(y)
-    found = np.full(width * height, -1)
-    for start in range(0, len(x), BLOCK_ROWS):
-        block = slice(start, start + BLOCK_ROWS)
-        cell = np.minimum((across(x[block]) * width).astype(np.int32), width - 1) * height
-        cell += np.minimum((up(y[block]) * height).astype(np.int32), height - 1)
+def _last_in_cells(*axes: tuple[FloatArray, int]) -> IntArray:
+    """The position of the last point in each occupied cell of a grid over the values' ranges.
+
+    Each axis has its values and its number of cells.
+    """
+    places, n_rows = [_places_in(*axis) for axis in axes], len(axes[0][0])
+    found = np.full(math.prod(size for _, size in axes), -1)
+    for start in range(0, n_rows, BLOCK_ROWS):
+        cell: Any = 0
+        for (values, size), place in zip(axes, places, strict=True):
+            cell = cell * size + place(values[start : start + BLOCK_ROWS]).astype(np.intp)
         found[cell] = np.arange(start, start + len(cell))
     return found[found >= 0]
 
 
 def one_in_each_step(x: FloatArray, steps: int) -> IntArray:
-    """The positions of rows that are spread over the range of x, in its order."""
-    found, known = np.full(steps + 1, -1), np.flatnonzero(~np.isnan(x))
-    if len(known):
-        x = x if len(known) == len(x) else x[known]
-        found[(_shares_of(x)(x) * steps).astype(np.int64)] = known
-        found[0] = known[x.argmin()]
-    return found[found >= 0]
+    """The positions of rows that are spread over the range of x, in its order, with its ends."""
+    if np.isnan(x).any():
+        known = np.flatnonzero(~np.isnan(x))
+        return known[one_in_each_step(x[known], steps)]
+    if not len(x):
+        return np.empty(0, np.int64)
+    found = _last_in_cells((x, steps))
+    found[0], top = x.argmin(), x.argmax()
+    return found if x[found[-1]] == x[top] else np.append(found, top)
 
 
 def thin(x: FloatArray, y: FloatArray, priority: FloatArray | None = None) -> IntArray:
@@ -76,15 +93,19 @@ def thin(x: FloatArray, y: FloatArray, priority: FloatArray | None = None) -> In
     One point of each occupied cell of a grid keeps the outline and every isolated point, a random
     sample shows where the points are dense, and the extremes are kept in any case.
     """
-    finite = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
-    if len(finite) <= ALL_POINTS:
-        return finite
-    if len(finite) < len(x):
-        x, y, priority = x[finite], y[finite], None if priority is None else priority[finite]
-    sample = np.random.default_rng(0).choice(len(x), _SAMPLED, replace=False)
-    rankings = [x, -x, y, -y, *([] if priority is None else [priority])]
-    kept = [_last_in_cells(x, y), sample, *(largest(values, _EXTREMES) for values in rankings)]
-    return np.asarray(finite[np.unique(np.concatenate(kept))])
+    finite = np.isfinite(x) & np.isfinite(y)
+    if not finite.all():
+        at = np.flatnonzero(finite)
+        return at[thin(x[at], y[at], None if priority is None else priority[at])]
+    if len(x) <= ALL_POINTS:
+        return np.arange(len(x))
+    kept = [
+        _last_in_cells(*zip((x, y), _GRID, strict=True)),
+        np.random.default_rng(0).choice(len(x), _SAMPLED, replace=False),
+        *(largest(values, _EXTREMES, sign) for values in (x, y) for sign in (1, -1)),
+        *([] if priority is None else [largest(priority, _EXTREMES)]),
+    ]
+    return np.unique(np.concatenate(kept))
 
 
 def scatter(
@@ -127,7 +148,7 @@ def name_rows(
     """Number the few rows that stand out most, except where two numbers would collide."""
     if not len(x):
         return
-    across, up = _shares_of(x)(x), _shares_of(y)(y)
+    across, up = _places_in(x, 1)(x), _places_in(y, 1)(y)
     named: list[int] = []
     for at in largest(priority, _LABELLED).tolist():
         near = (abs(across[at] - across[named]) < 0.2) & (abs(up[at] - up[named]) < 0.07)
@@ -181,12 +202,13 @@ def envelope_of(y: FloatArray) -> IntArray:
 
 def quantile_groups(x: FloatArray, counts: FloatArray, n_groups: int) -> IntArray:
     """Each row's group, of about equal counts. Ties stay together, so some may be empty."""
+    assert n_groups <= 256
     some = slice(None, None, max(1, len(x) // 50_000))
     shares = np.arange(1, n_groups) / n_groups
     edges = np.quantile(x[some], shares, weights=counts[some], method="inverted_cdf")
     # With so few edges, counting those below is several times quicker than a search.
     below = np.unique(edges)[:, None]
-    groups = by_block(lambda some: (below < some).sum(axis=0, dtype=np.uint16), x)
+    groups = by_block(lambda some: (below < some).view(np.uint8).sum(axis=0, dtype=np.uint8), x)
     return np.concatenate([*groups], dtype=np.int64)
 
 
@@ -195,14 +217,19 @@ def group_means(
 ) -> tuple[FloatArray, FloatArray]:
     """The means of both in groups of similar x, to guide the eye; none for a few rows."""
     finite = np.isfinite(x) & np.isfinite(y)
-    counts = np.ones(len(x)) if weights is None else weights
+    counts = ones(len(x)) if weights is None else weights
     if not finite.all():
         x, y, counts = x[finite], y[finite], counts[finite]
     if counts.sum() < 40:
         return np.empty(0), np.empty(0)
     n_groups = int(np.clip(np.sqrt(counts.sum()) / 2, 4, 30))
-    group = quantile_groups(x, counts, n_groups)
-    total, across, up = (np.bincount(group, counts * values) for values in (1.0, x, y))
+    group: Any = quantile_groups(x, counts, n_groups)
+
+    def sums(groups: IntArray, times: FloatArray, *values: FloatArray) -> FloatArray:
+        terms = (times, *(times * own for own in values))
+        return np.array([np.bincount(groups, own, n_groups) for own in terms])
+
+    total, across, up = np.sum([*by_block(sums, group, counts, x, y)], axis=0)
     return across[total > 0] / total[total > 0], up[total > 0] / total[total > 0]
 
 

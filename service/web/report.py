@@ -23,7 +23,7 @@ from service.plots.declaration import Chart, ChartOptions
 from service.plots.render import render
 from service.plots.source import Source
 from service.plots.text import printable
-from service.web.sections import Findings, as_json, sections
+from service.web.sections import Findings, Section, as_json, sections
 from service.web.tables import cell, heading
 
 if TYPE_CHECKING:
@@ -97,7 +97,8 @@ def _options(name: str, source: Source) -> ChartOptions:
     return ChartOptions(width=400, height=190)
 
 
-def _drawn(source: Source, findings: Findings) -> Iterator[tuple[Chart, Spec]]:
+def _drawn(findings: Findings) -> Iterator[tuple[Chart, Spec]]:
+    source = findings.source
     for chart, outcome in checked(catalogue.survey(source)):
         if isinstance(outcome, InputError) or chart.name in _OF_A_PAIR:
             continue
@@ -115,13 +116,14 @@ def _picture(chart: Chart, spec: Spec) -> _Picture:
     return _Picture(address, spec["description"], chart.description, wide, first)
 
 
-def _pictures(source: Source, findings: Findings) -> list[_Picture]:
-    """Another process renders each chart while this one works out the next."""
+def _contents(findings: Findings) -> tuple[list[Section], list[_Picture]]:
+    """Another process renders each chart while this one works out the next, and then the tables."""
+    findings.of("fit", "The fit")  # if that fails, there is no report
     sender = ThreadPoolExecutor(1)
     try:
-        tasks = (partial(_picture, *drawn) for drawn in _drawn(source, findings))
+        tasks = (partial(_picture, *drawn) for drawn in _drawn(findings))
         sent = [sender.submit(copy_context().run, task) for task in tasks]
-        return [picture.result() for picture in sent]
+        return list(sections(findings)), [picture.result() for picture in sent]
     finally:
         sender.shutdown(cancel_futures=True)
 
@@ -129,8 +131,8 @@ def _pictures(source: Source, findings: Findings) -> list[_Picture]:
 def report(source: Source, model_id: str | None, created_at: str, most_seconds: float) -> str:
     findings, spec = Findings(source, min(most_seconds, MOST_SECONDS)), source.context.spec
     with np.errstate(all="ignore"):
-        parts = list(sections(findings))
-    pictures = sorted(_pictures(source, findings), key=lambda item: (not item.first, item.wide))
+        parts, pictures = _contents(findings)
+    pictures.sort(key=lambda item: (not item.first, item.wide))
     event = response(source.context).get("event")
     return _template().render(
         policy=policy(),

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from service.plots.text import distinct_labels, number
-from service.plots.thinning import largest, thin
+from service.plots.thinning import largest, one_in_each_step, thin
 
 
 def test_every_point_is_near_one_that_is_drawn_and_a_lone_one_is_drawn_itself():
@@ -56,3 +56,15 @@ def test_the_largest_of_many_values_are_those_that_sorting_finds(shape):
     found = largest(values, 20)
     assert len(set(found)) == len(found)
     assert values[found].tolist() == np.sort(values[~np.isnan(values)])[::-1][:20].tolist()
+    least = values[largest(values, 20, -1)]
+    assert least.tolist() == np.sort(values[~np.isnan(values)])[:20].tolist()
+
+
+@pytest.mark.parametrize("scale", [1, 3e307, 1e-290])
+def test_steps_along_a_column_have_both_its_ends_and_leave_no_wide_gap(scale):
+    x = np.random.default_rng(4).uniform(-5, 5, 70_000)
+    x[::9] = np.nan
+    found = x[one_in_each_step(x * scale, 50)]
+    assert (found[0], found[-1]) == (np.nanmin(x), np.nanmax(x))
+    assert 0 < np.diff(found).min() <= np.diff(found).max() < 0.4
+    assert len(found) <= 51

@@ -103,7 +103,7 @@ class Influence:
     def _leverage_and_slack(self) -> tuple[FloatArray, FloatArray]:
         leverage = self.matrix.row_squares(self.root)
         leverage *= self.rows.working_weights
-        slack = 1 - leverage
+        slack = blockwise(lambda part: 1 - part, leverage)
         # h(1 − h) is a sum of squares over all rows, and only where H is a projection.
         if self.regression.penalised or not self.regression.has_all_rows:
             return np.minimum(leverage, 1), np.where(leverage < FULL_LEVERAGE, slack, np.nan)
@@ -141,18 +141,17 @@ class Influence:
         return math.nan if self.exact else self.rows.dispersion
 
     def standardized(self, residuals: FloatArray) -> FloatArray:
-        return blockwise(
-            lambda part, slack: part / np.sqrt(self._dispersion * slack), residuals, self.slack
-        )
+        return blockwise(self._standardized, residuals, self.slack)
+
+    def _standardized(self, residuals: FloatArray, slack: FloatArray) -> FloatArray:
+        return residuals / np.sqrt(self._dispersion * slack)
 
     @cached_property
     def cooks_distance(self) -> FloatArray:
-        return blockwise(
-            lambda residual, leverage, slack: residual**2 * leverage / (slack * self.rank),
-            self.standardized(self.rows.pearson),
-            self.leverage,
-            self.slack,
-        )
+        def distance(residual: FloatArray, leverage: FloatArray, slack: FloatArray) -> FloatArray:
+            return self._standardized(residual, slack) ** 2 * leverage / (slack * self.rank)
+
+        return blockwise(distance, self.rows.pearson, self.leverage, self.slack)
 
     @cached_property
     def deleted_scale(self) -> FloatArray:

@@ -6,10 +6,11 @@ from typing import Literal
 
 import numpy as np
 
-from service.engine.base.arrays import FloatArray
+from service.engine.base.arrays import FloatArray, IntArray
 from service.engine.base.caching import cached_property
 from service.engine.diagnostics.influence import Influence
 from service.engine.diagnostics.steps import StepInfluence
+from service.engine.numerics.matrix import Matrix
 from service.engine.protocol.capability import Lack
 from service.engine.protocol.deletion import Deletion
 from service.engine.protocol.distribution import Distribution, FittedRows
@@ -154,25 +155,38 @@ class Residuals:
         return dict(zip(self.model.names, values, strict=True))
 
     def _partial(self) -> dict[str, FloatArray]:
-        """The working residual plus each term's part of η, centred if there is an intercept."""
+        """The working residual plus each term's effect."""
         assert isinstance(self.rows, FamilyRows)
-        part, known = self.problem.term_parts[0], self.model.known_coefficients
-        regression, design = self.regression, part.design
-        matrix = (
-            design.matrix(self.problem.sample.table)
-            if regression is None
-            else regression.data.matrix
-        )
-        found = {}
-        for index, term in enumerate(model_terms([part])):
-            columns = term.columns if term.smooth else design.term_columns(index)
-            values = matrix.select(columns).matvec(known[term.columns])
-            if design.intercept and self.term_means is not None:
-                values -= self.term_means[term.label]
-            elif design.intercept:
-                values -= np.average(values, weights=self.problem.sample.frequency)
-            found[term.label] = values + self.rows.working
+        found = {label: self.term_effect(label) for label in self._term_columns}
+        for values in found.values():
+            values += self.rows.working
         return found
+
+    def term_effect(self, label: str) -> FloatArray:
+        """A term's part of η, centred if there is an intercept."""
+        own, in_matrix = self._term_columns[label]
+        values = self._matrix.select(in_matrix).matvec(self.model.known_coefficients[own])
+        intercept = self.problem.term_parts[0].design.intercept
+        if intercept and self.term_means is not None:
+            values -= self.term_means[label]
+        elif intercept:
+            values -= np.average(values, weights=self.problem.sample.frequency)
+        return values
+
+    @cached_property
+    def _term_columns(self) -> dict[str, tuple[IntArray, IntArray]]:
+        """Each term's positions among the coefficients, and in the matrix."""
+        part, found = self.problem.term_parts[0], {}
+        for index, term in enumerate(model_terms([part])):
+            in_matrix = term.columns if term.smooth else part.design.term_columns(index)
+            found[term.label] = term.columns, in_matrix
+        return found
+
+    @cached_property
+    def _matrix(self) -> Matrix:
+        if self.regression is not None:
+            return self.regression.data.matrix
+        return self.problem.term_parts[0].design.matrix(self.problem.sample.table)
 
     @cached_property
     def _from_loss(self) -> dict[str, Values]:

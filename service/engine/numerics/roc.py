@@ -176,7 +176,7 @@ def build_roc(scores: FloatArray, outcome: FloatArray, weights: FloatArray | Non
         # Two direct sorts and a merge cost a fraction of one sort that carries positions along.
         both = np.empty(len(scores))
         for part, chosen in ((both[:split], is_event), (both[split:], is_other)):
-            part[:] = scores[chosen]
+            np.compress(chosen, scores, out=part)
             part.sort()
         order = np.argsort(both, kind="stable")[::-1]
         descending = both[order]

@@ -152,6 +152,10 @@ class FamilyRows(FittedRows):
             return poisson_tails(at, mean * size)
 
         counts = np.rint(y * size)
+        if isinstance(family, Binomial) and (size == 1).all():
+            rest = self.link.complement(eta)
+            jump = counts * mean + (1 - counts) * rest
+            return counts * rest + share * jump, (1 - counts) * mean + (1 - share) * jump
         return within_jump(up_to(counts - 1), up_to(counts), share)
 
     def quantile(self, random: np.random.Generator) -> FloatArray:
@@ -201,5 +205,8 @@ def _has_fractions(shares: FloatArray) -> bool:
 
 def _contrast(share: FloatArray, of_event: FloatArray, of_other: FloatArray) -> FloatArray:
     """y a − (1 − y) b, where an outcome that did not occur adds nothing even if it is infinite."""
+    plain = share * of_event - (1 - share) * of_other
+    if not np.isnan(plain).any():
+        return plain
     events = np.where(share > 0, share * of_event, 0.0)
     return events - np.where(share < 1, (1 - share) * of_other, 0.0)
