@@ -20,7 +20,7 @@ FAMILIES = {
     "poisson": (get_family("poisson"), [0, 3, 1e6]),
     "gamma": (get_family("gamma"), [1e-5, 7]),
     "inverse_gaussian": (get_family("inverse_gaussian"), [1e-5, 7]),
-    **{f"power {p}": (get_family("quasi", power=p), [0, 0.3, 50]) for p in (0.5, 1.5, 1.99)},
+    **{f"power {p}": (get_family("quasi", power=p), [0, 0.3, 50]) for p in (0.5, 1.3, 1.5, 1.99)},
     "power 2.5": (get_family("tweedie", power=2.5), [0.3, 50]),
     **{f"theta {t}": (get_family("negative_binomial", t), [0, 3, 1e6]) for t in (0.01, 2, 1e9)},
 }

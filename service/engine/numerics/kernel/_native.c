@@ -98,6 +98,25 @@ static int allocate_levels(pass *job) {
     return done;
 }
 
+#define MOST_JOINT_SUMS 32768   /* 256 KB, which the second cache holds */
+#define ROWS_PER_COMBINATION 16 /* with fewer, taking the margins costs what joining saves */
+
+/* Factors with few combinations of levels are summed as one, so that a row is added to one place,
+   and not to one for each factor and each pair of them. */
+static int join_factors(pass *job) {
+    const ptrdiff_t length = sums_length(job, MOST_LANES);
+    ptrdiff_t combinations = 1, joined = 0;
+    for (factor *own = job->factors; job->information && own < job->factors + job->n_factors; own++) {
+        const ptrdiff_t more = combinations * (own->width + 1);
+        if (own->values.data || more * length > MOST_JOINT_SUMS || more * ROWS_PER_COMBINATION > job->stop - job->start)
+            continue;
+        own->radix = combinations, combinations = more, joined++;
+    }
+    if (!joined) return 1;
+    job->n_joint = combinations;
+    return (job->joint_sums = aligned_zeros(combinations * length)) ? 1 : (PyErr_NoMemory(), 0);
+}
+
 static int read_arrays(views *held, PyObject *fit, pass *job) {
     if (!PyTuple_Check(fit)) return fail("a fit is a tuple");
     PyObject *arrays[8] = {[6] = Py_None, Py_None};
@@ -134,10 +153,10 @@ static int prepare(views *held, PyObject *parts, PyObject *fits, pass *jobs) {
         job->factors = calloc(room, sizeof(factor));
         if (!job->numbers || !job->factors) return PyErr_NoMemory(), 0;
         if (!read_parts(held, parts, job) || !read_arrays(held, PyTuple_GetItem(fits, job - jobs), job) ||
-            !allocate_levels(job))
+            !allocate_levels(job) || !join_factors(job))
             return 0;
     }
-    if (posix_memalign((void **)&jobs->scratch, 64, scratch_rows(jobs) * STRIDE * sizeof(double)) ||
+    if (posix_memalign((void **)&jobs->scratch, 64, (WORKING_ROWS + room) * STRIDE * sizeof(double)) ||
         !(jobs->codes = malloc((jobs->n_factors + 1) * BLOCK * sizeof(uint32_t))) ||
         !(jobs->columns = calloc(room, sizeof(double *))))
         return PyErr_NoMemory(), 0;
@@ -183,7 +202,7 @@ static PyObject *run(PyObject *module, PyObject *arguments) {
     for (Py_ssize_t index = 0; index < held.count; index++) PyBuffer_Release(held.items + index);
     for (pass *job = jobs; job < jobs + count; job++) {
         for (ptrdiff_t f = 0; f < job->n_factors; f++) free(job->factors[f].sums);
-        free(job->numbers), free(job->factors);
+        free(job->numbers), free(job->factors), free(job->joint_sums);
     }
     free(jobs->scratch), free(jobs->codes), free(jobs->columns), free(jobs), free(held.items);
     return result;

@@ -2,6 +2,7 @@
 #include "job.h"
 
 #ifdef HAS_AVX512
+#include <immintrin.h>
 #include <string.h>
 #pragma GCC target("avx512f,avx512dq,avx512vl,fma")
 #define LANES 8

@@ -44,6 +44,10 @@ INLINE vec relative_loss(vec ratio, double power) {
     vec gap = ratio - 1.0;
     if (power == 1) return ratio * vec_log(at_least(ratio, TINY)) - gap;
     if (power == 3) return gap * gap / (2.0 * ratio);
+    if (power == 1.5) {
+        vec root_gap = gap / (vec_sqrt(ratio) + 1.0);
+        return 2.0 * root_gap * root_gap;
+    }
     vec log = vec_any_log(ratio);
     if (power == 2) return gap - log;
     return (vec_expm1((2 - power) * log) * (1 / (2 - power)) - gap) * (1 / (1 - power));

@@ -8,6 +8,7 @@
 #define BLOCK 256
 #define MOST_LANES 8
 #define STRIDE (BLOCK + MOST_LANES) /* scratch rows that are no power of two apart share no cache set */
+#define WORKING_ROWS (5 + 2 * MOST_LANES) /* of the scratch; a row for each part of the matrix follows */
 
 /* These three are as in __init__.py. */
 enum kind { GIVEN, PREDICT, EXPECTED, OBSERVED, SCORE };
@@ -23,6 +24,7 @@ typedef struct {
     const char *codes;
     ptrdiff_t step, position, width;
     series values;
+    uint32_t radix;  /* what a level adds to the code of a combination; 0 if the factor is not joined */
     double *sums;    /* for each level: its products with each number, with itself, with the score */
     double *effects; /* its coefficients, and a 0 for the rows with no column */
 } factor;
@@ -33,6 +35,8 @@ typedef struct {
     ptrdiff_t start, stop, width, n_numbers, n_factors;
     number *numbers;
     factor *factors;
+    uint32_t n_joint;   /* combinations of the joined factors' levels, or 0 */
+    double *joint_sums; /* for each, as a factor's `sums` */
     series response, weights, offset; /* for GIVEN, `response` is the vector to multiply by */
     const double *coefficients;
     double *vector;      /* out: the gradient, or for PREDICT the linear predictor */
@@ -47,10 +51,6 @@ typedef struct {
 /* The length of a level's `sums`, in whole vectors. */
 static inline ptrdiff_t sums_length(const pass *job, int lanes) {
     return job->information ? (job->n_numbers + 2 + lanes - 1) / lanes * lanes : 1;
-}
-
-static inline ptrdiff_t scratch_rows(const pass *job) {
-    return 5 + 2 * job->n_numbers + job->n_factors + (job->n_factors ? MOST_LANES : 0);
 }
 
 #if defined(__x86_64__) && !defined(__clang__)

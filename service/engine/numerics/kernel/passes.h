@@ -4,9 +4,11 @@
 
 #include <string.h>
 
+#include "factors.h"
 #include "families.h"
 
 #define TILED_NUMBERS 12 /* from here on there are about as many tiles of products as columns */
+#define AHEAD (3 * BLOCK) /* rows: a narrow block is done before the memory has answered for the next */
 
 /* A block of a series as contiguous doubles, padded to whole vectors. */
 INLINE const double *load(series from, ptrdiff_t row, ptrdiff_t count, double absent, double *spare) {
@@ -47,10 +49,10 @@ INLINE int has_proportions(const double *y, ptrdiff_t padded) {
     return lane_sum(sum) != 0;
 }
 
-/* Ask the memory for a cache line, a block ahead of `row`. Spread among the arithmetic, these
+/* Ask the memory for a cache line, `AHEAD` of `row`. Spread among the arithmetic, these
    requests cost no time, and one past the end of an array does no harm. */
 INLINE void fetch(series from, ptrdiff_t row) {
-    __builtin_prefetch((const void *)((uintptr_t)from.data + (row + BLOCK) * from.step), 0, 2);
+    __builtin_prefetch((const void *)((uintptr_t)from.data + (row + AHEAD) * from.step), 0, 2);
 }
 
 /* The numbers are left to `add_products` if it will run, since it takes the longest. */
@@ -63,9 +65,8 @@ INLINE void fetch_ahead(const pass *job, ptrdiff_t row, int leads) {
         fetch((series){own->codes, own->step}, row);
 }
 
-INLINE void row_terms(pass *job, ptrdiff_t row, ptrdiff_t padded, const double *y, const double *eta,
-                      const double *prior, double *score, double *weight, int leads) {
-    const likelihood model = job->model;
+INLINE void row_terms(pass *job, likelihood model, ptrdiff_t row, ptrdiff_t padded, const double *y,
+                      const double *eta, const double *prior, double *score, double *weight, int leads) {
     if (job->kind == SCORE) {
         for (ptrdiff_t i = 0; i < padded; i += LANES) {
             if (i % 8 == 0) fetch_ahead(job, row + i, leads);
@@ -109,26 +110,13 @@ INLINE void add_gradient(const pass *job, ptrdiff_t padded, const double *score)
     }
 }
 
-/* Each column is also copied to where no vector straddles two lines of the cache. */
-INLINE void weigh_numbers(pass *job, ptrdiff_t padded, const double *weight, double *weighted, double *copies) {
-    for (ptrdiff_t j = 0; j < job->n_numbers; j++) {
-        const double *column = job->columns[j];
-        for (ptrdiff_t i = 0; i < padded; i += LANES) {
-            vec x = AT(column + i);
-            AT(weighted + j * STRIDE + i) = AT(weight + i) * x;
-            AT(copies + j * STRIDE + i) = x;
-        }
-        job->columns[j] = copies + j * STRIDE;
-    }
-}
-
-/* The lower triangle of the numbers' products, in tiles of 3 x 4 that stay in registers. */
-INLINE void add_products(const pass *job, ptrdiff_t first_row, ptrdiff_t padded, const double *weighted) {
+/* The lower triangle of the numbers' products, in tiles of 3 x 4 that stay in registers. Only three
+   columns are weighted at a time, so that the block stays in the nearest cache. */
+INLINE void add_products(const pass *job, ptrdiff_t first_row, ptrdiff_t padded, const double *weight, double *left) {
     const ptrdiff_t last = job->n_numbers - 1;
     ptrdiff_t fetched = 0;
     for (ptrdiff_t j = 0; j <= last; j += 3) {
-        const double *left[3];
-        for (int a = 0; a < 3; a++) left[a] = weighted + (j + a < last ? j + a : last) * STRIDE;
+        for (int a = 0; a < 3; a++) multiply(weight, job->columns[j + a < last ? j + a : last], padded, left + a * STRIDE);
         for (ptrdiff_t k = 0; k <= j + 2 && k <= last; k += 4) {
             const double *right[4];
             vec sums[3][4] = {{{0}}};
@@ -136,7 +124,7 @@ INLINE void add_products(const pass *job, ptrdiff_t first_row, ptrdiff_t padded,
             const series ahead = job->numbers[fetched < last ? fetched++ : last].values;
             for (ptrdiff_t i = 0; i < padded; i += LANES) {
                 fetch(ahead, first_row + i);
-                vec l0 = AT(left[0] + i), l1 = AT(left[1] + i), l2 = AT(left[2] + i);
+                vec l0 = AT(left + i), l1 = AT(left + STRIDE + i), l2 = AT(left + 2 * STRIDE + i);
                 for (int b = 0; b < 4; b++) {
                     vec r = AT(right[b] + i);
                     sums[0][b] += l0 * r;
@@ -156,96 +144,23 @@ INLINE void add_products(const pass *job, ptrdiff_t first_row, ptrdiff_t padded,
     }
 }
 
-/* A factor's products are sums by level. Level `width` collects the rows with no column.
-   `by_row` holds, for each row, what its level's sums from the `first` on gain. */
-INLINE void add_levels(const pass *job, ptrdiff_t f, ptrdiff_t count, ptrdiff_t first, const double *by_row) {
-    const ptrdiff_t m = job->n_numbers, length = sums_length(job, LANES);
-    const uint32_t *codes = job->codes + f * BLOCK;
-    const double *values = job->columns[m + f];
-    double *sums = job->factors[f].sums + first;
-    if (!values) {
-        for (ptrdiff_t i = 0; i < count; i++) AT(sums + codes[i] * length) += AT(by_row + i * LANES);
-        return;
-    }
-    vec place;
-    for (int k = 0; k < LANES; k++) place[k] = first + k;
-    for (ptrdiff_t i = 0; i < count; i++) {
-        vec scale = PICK(place == (double)m, ALL(values[i] * values[i]), ALL(values[i]));
-        AT(sums + codes[i] * length) += scale * AT(by_row + i * LANES);
-    }
-}
-
-INLINE void add_level_scores(const pass *job, ptrdiff_t f, ptrdiff_t count, const double *score) {
-    const uint32_t *codes = job->codes + f * BLOCK;
-    const double *values = job->columns[job->n_numbers + f];
-    double *sums = job->factors[f].sums;
-    for (ptrdiff_t i = 0; i < count; i++) sums[codes[i]] += values ? values[i] * score[i] : score[i];
-}
-
-/* Two factors' products are a cross-tabulation. */
-INLINE void add_crossed(const pass *job, ptrdiff_t f, ptrdiff_t g, ptrdiff_t count, const double *weight) {
-    const uint32_t *rows = job->codes + f * BLOCK, *columns = job->codes + g * BLOCK;
-    const uint32_t height = job->factors[f].width, breadth = job->factors[g].width, p = job->width;
-    const double *first = job->columns[job->n_numbers + f], *second = job->columns[job->n_numbers + g];
-    double *corner = job->information + job->factors[f].position * p + job->factors[g].position;
-    /* A row outside the table goes to a cell on the diagonal, which `finish` overwrites. That is
-       quicker than a branch. */
-    const ptrdiff_t outside = job->factors[f].position - job->factors[g].position;
-    ptrdiff_t cells[BLOCK];
-    if (!height || !breadth) return;
-    for (ptrdiff_t i = 0; i < count; i++)
-        cells[i] = (rows[i] < height) & (columns[i] < breadth) ? (ptrdiff_t)rows[i] * p + columns[i] : outside;
-    for (ptrdiff_t i = 0; i < count; i++)
-        corner[cells[i]] += weight[i] * (first ? first[i] : 1) * (second ? second[i] : 1);
-}
-
-INLINE void transpose(const double *const *from, ptrdiff_t padded, double *restrict by_row) {
-    for (ptrdiff_t i = 0; i < padded; i++)
-        for (int k = 0; k < LANES; k++) by_row[i * LANES + k] = from[k][i];
-}
-
-INLINE void add_factors(const pass *job, ptrdiff_t count, ptrdiff_t padded, const double *score,
-                        const double *weight, const double *weighted, double *by_row) {
-    const ptrdiff_t m = job->n_numbers;
-    if (!job->information) {
-        for (ptrdiff_t f = 0; f < job->n_factors; f++) add_level_scores(job, f, count, score);
-        return;
-    }
-    for (ptrdiff_t first = 0; first < m + 2 && job->n_factors; first += LANES) {
-        const double *from[LANES];
-        for (ptrdiff_t j = first; j < first + LANES; j++)
-            from[j - first] = j < m ? weighted + j * STRIDE : j == m ? weight : score;
-        transpose(from, padded, by_row);
-        for (ptrdiff_t f = 0; f < job->n_factors; f++) add_levels(job, f, count, first, by_row);
-    }
-    for (ptrdiff_t f = 0; f < job->n_factors; f++)
-        for (ptrdiff_t g = 0; g < f; g++) add_crossed(job, f, g, count, weight);
-}
-
-/* Move the factors' sums to their places, and mirror the lower triangle. */
 static void finish(const pass *job) {
-    const ptrdiff_t m = job->n_numbers, p = job->width;
+    const ptrdiff_t p = job->width;
     double *out = job->information;
-    for (const factor *own = job->factors; own < job->factors + job->n_factors; own++)
-        for (ptrdiff_t level = 0; level < own->width; level++) {
-            const double *sums = own->sums + level * sums_length(job, LANES);
-            ptrdiff_t at = own->position + level;
-            job->vector[at] = sums[out ? m + 1 : 0];
-            if (!out) continue;
-            out[at * p + at] = sums[m];
-            for (ptrdiff_t j = 0; j < m; j++) {
-                ptrdiff_t other = job->numbers[j].position;
-                out[at > other ? at * p + other : other * p + at] = sums[j];
-            }
-        }
+    finish_factors(job);
     for (ptrdiff_t row = 0; out && row < p; row++)
         for (ptrdiff_t column = 0; column < row; column++) out[column * p + row] = out[row * p + column];
 }
 
-INLINE void load_block(pass *job, ptrdiff_t row, ptrdiff_t count, double *spare) {
+/* Numbers that will be read many times are copied to where no vector straddles two lines of the cache. */
+INLINE void load_block(pass *job, ptrdiff_t row, ptrdiff_t count, double *spare, int copy) {
     const ptrdiff_t m = job->n_numbers;
-    for (ptrdiff_t j = 0; j < m; j++)
-        job->columns[j] = load(job->numbers[j].values, row, count, 1, spare + j * STRIDE);
+    for (ptrdiff_t j = 0; j < m; j++) {
+        double *own = spare + j * STRIDE;
+        const double *column = load(job->numbers[j].values, row, count, 1, own);
+        for (ptrdiff_t i = 0; i < count && copy && column != own; i += LANES) AT(own + i) = AT(column + i);
+        job->columns[j] = copy ? own : column;
+    }
     for (ptrdiff_t f = 0; f < job->n_factors; f++) {
         const factor *own = job->factors + f;
         job->columns[m + f] = own->values.data ? load(own->values, row, count, 1, spare + (m + f) * STRIDE) : NULL;
@@ -271,13 +186,14 @@ INLINE void linear_predictor(pass *job, ptrdiff_t row, ptrdiff_t count, ptrdiff_
 }
 
 /* `leads` is set for the first of the jobs that share the block, which fetches the next. */
-INLINE void run_block(pass *job, ptrdiff_t row, ptrdiff_t count, double *spare, int leads) {
+INLINE void run_block(pass *job, ptrdiff_t row, ptrdiff_t count, int leads) {
     const ptrdiff_t padded = (count + LANES - 1) / LANES * LANES;
     double *eta = job->scratch, *score = eta + STRIDE, *weight = score + STRIDE;
     double *spare_y = weight + STRIDE, *spare_prior = spare_y + STRIDE, *weighted = spare_prior + STRIDE;
-    double *by_row = spare + (job->n_numbers + job->n_factors) * STRIDE;
     if (job->kind != GIVEN) linear_predictor(job, row, count, padded, eta);
     if (job->kind == PREDICT) {
+        /* The memory stands idle while effects are looked up; numbers alone keep it busy. */
+        for (ptrdiff_t i = 0; i < count && job->n_factors; i += 8) fetch_ahead(job, row + i, leads);
         memcpy(job->vector + row, eta, count * sizeof(double));
         return;
     }
@@ -289,7 +205,12 @@ INLINE void run_block(pass *job, ptrdiff_t row, ptrdiff_t count, double *spare, 
         memcpy(weight, prior, padded * sizeof(double));
         for (ptrdiff_t i = count; i < padded; i++) score[i] = 0;
     } else {
-        row_terms(job, row, padded, y, eta, prior, score, weight, leads);
+        /* The usual models get loops of their own, with no choice left to make inside them. */
+#define ROW_TERMS(...) row_terms(job, (likelihood){__VA_ARGS__}, row, padded, y, eta, prior, score, weight, leads)
+        const likelihood model = job->model;
+        if (model.variance == BINOMIAL && model.link == LOGIT) ROW_TERMS(BINOMIAL, LOGIT, 0);
+        else if (model.variance == POWER && model.link == LOG && model.parameter) ROW_TERMS(POWER, LOG, model.parameter);
+        else ROW_TERMS(model.variance, model.link, model.parameter);
     }
     if (job->row_scores) {
         memcpy(job->row_scores + row, score, count * sizeof(double));
@@ -297,23 +218,17 @@ INLINE void run_block(pass *job, ptrdiff_t row, ptrdiff_t count, double *spare, 
         return;
     }
     add_gradient(job, padded, score);
-    if (job->information) {
-        weigh_numbers(job, padded, weight, weighted, spare);
-        add_products(job, row, padded, weighted);
-    }
-    add_factors(job, count, padded, score, weight, weighted, by_row);
+    if (job->information) add_products(job, row, padded, weight, weighted);
+    add_factors(job, count, padded, score, weight, weighted);
 }
 
 /* The jobs have one matrix and one scratch, and take turns at each block while it is in the cache. */
 INLINE void run_pass(pass *jobs, ptrdiff_t n_jobs) {
-    double *spare = jobs->scratch + (5 + jobs->n_numbers) * STRIDE;
+    double *spare = jobs->scratch + WORKING_ROWS * STRIDE;
     for (ptrdiff_t row = jobs->start; row < jobs->stop; row += BLOCK) {
         ptrdiff_t count = jobs->stop - row < BLOCK ? jobs->stop - row : BLOCK;
-        load_block(jobs, row, count, spare);
-        for (ptrdiff_t j = 0; j < jobs->n_numbers && n_jobs > 1; j++) /* as `weigh_numbers` copies */
-            if (jobs->columns[j] != spare + j * STRIDE)
-                jobs->columns[j] = memcpy(spare + j * STRIDE, jobs->columns[j], count * sizeof(double));
-        for (ptrdiff_t k = 0; k < n_jobs; k++) run_block(jobs + k, row, count, spare, k == 0);
+        load_block(jobs, row, count, spare, n_jobs > 1 || jobs->information);
+        for (ptrdiff_t k = 0; k < n_jobs; k++) run_block(jobs + k, row, count, k == 0);
     }
     for (ptrdiff_t k = 0; k < n_jobs && jobs->kind != PREDICT; k++) finish(jobs + k);
 }

@@ -2,6 +2,7 @@
 #ifndef GLM_VECTORS_H
 #define GLM_VECTORS_H
 
+#include <stddef.h>
 #include <stdint.h>
 
 #define INLINE static inline __attribute__((always_inline))
@@ -42,9 +43,19 @@ INLINE double lane_sum(vec value) {
     return (four[0] + four[2]) + (four[1] + four[3]);
 }
 
+/* Of arrays whose length is a whole number of vectors. */
+INLINE double *multiply(const double *one, const double *other, ptrdiff_t length, double *product) {
+    for (ptrdiff_t i = 0; i < length; i += LANES) AT(product + i) = AT(one + i) * AT(other + i);
+    return product;
+}
+
 INLINE vec vec_sqrt(vec x) {
+#if LANES == 8
+    return _mm512_sqrt_pd(x);
+#else
     for (int k = 0; k < LANES; k++) x[k] = __builtin_sqrt(x[k]);
     return x;
+#endif
 }
 
 /* The sum of c[k] x^k, for a multiple of four terms, in groups that do not wait for each other. */
