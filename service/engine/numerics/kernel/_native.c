@@ -84,10 +84,10 @@ static double *aligned_zeros(size_t count) {
     return posix_memalign(&found, 64, count * sizeof(double)) ? NULL : memset(found, 0, count * sizeof(double));
 }
 
-static int allocate_levels(pass *job) {
+static int allocate_sums(pass *job) {
     const ptrdiff_t length = sums_length(job, MOST_LANES);
-    int done = 1;
-    for (factor *own = job->factors; own < job->factors + job->n_factors; own++) {
+    int done = !job->information || (job->tiles = aligned_zeros(tiles_length(job->n_numbers, MOST_LANES) + 1));
+    for (factor *own = job->factors; done && own < job->factors + job->n_factors; own++) {
         own->sums = aligned_zeros((own->width + 1) * (length + 1));
         if (!(done = own->sums != NULL)) break;
         own->effects = own->sums + (own->width + 1) * length;
@@ -153,7 +153,7 @@ static int prepare(views *held, PyObject *parts, PyObject *fits, pass *jobs) {
         job->factors = calloc(room, sizeof(factor));
         if (!job->numbers || !job->factors) return PyErr_NoMemory(), 0;
         if (!read_parts(held, parts, job) || !read_arrays(held, PyTuple_GetItem(fits, job - jobs), job) ||
-            !allocate_levels(job) || !join_factors(job))
+            !allocate_sums(job) || !join_factors(job))
             return 0;
     }
     if (posix_memalign((void **)&jobs->scratch, 64, (WORKING_ROWS + room) * STRIDE * sizeof(double)) ||
@@ -191,7 +191,8 @@ static PyObject *run(PyObject *module, PyObject *arguments) {
     pass *jobs = calloc(count, sizeof(pass));
     if (!held.items || !jobs) return free(held.items), free(jobs), PyErr_NoMemory();
     for (pass *job = jobs; job < jobs + count; job++)
-        *job = (pass){.kind = kind, .model = model, .start = start, .stop = stop, .least_weight = __builtin_inf()};
+        *job = (pass){.kind = kind, .model = model, .start = start, .stop = stop,
+                      .turn = job - jobs, .turns = count, .least_weight = __builtin_inf()};
     if (prepare(&held, parts, fits, jobs)) {
         /* Taking the GIL back can cost more than a short pass does. */
         PyThreadState *state = (stop - start) * room * count > 20000 ? PyEval_SaveThread() : NULL;
@@ -202,7 +203,7 @@ static PyObject *run(PyObject *module, PyObject *arguments) {
     for (Py_ssize_t index = 0; index < held.count; index++) PyBuffer_Release(held.items + index);
     for (pass *job = jobs; job < jobs + count; job++) {
         for (ptrdiff_t f = 0; f < job->n_factors; f++) free(job->factors[f].sums);
-        free(job->numbers), free(job->factors), free(job->joint_sums);
+        free(job->numbers), free(job->factors), free(job->joint_sums), free(job->tiles);
     }
     free(jobs->scratch), free(jobs->codes), free(jobs->columns), free(jobs), free(held.items);
     return result;

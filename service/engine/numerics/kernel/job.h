@@ -5,7 +5,8 @@
 #include <stddef.h>
 #include <stdint.h>
 
-#define BLOCK 256
+#define BLOCK 192 /* rows, of which 20 columns fit the nearest cache */
+#define TILE 3
 #define MOST_LANES 8
 #define STRIDE (BLOCK + MOST_LANES) /* scratch rows that are no power of two apart share no cache set */
 #define WORKING_ROWS (5 + 2 * MOST_LANES) /* of the scratch; a row for each part of the matrix follows */
@@ -33,6 +34,7 @@ typedef struct {
     enum kind kind;
     likelihood model;
     ptrdiff_t start, stop, width, n_numbers, n_factors;
+    ptrdiff_t turn, turns; /* its place among the jobs that share the matrix, and their number */
     number *numbers;
     factor *factors;
     uint32_t n_joint;   /* combinations of the joined factors' levels, or 0 */
@@ -43,6 +45,7 @@ typedef struct {
     double *information; /* out, if not NULL: width x width, zero on entry */
     double *row_scores, *row_weights; /* out, if not NULL, in place of the sums of products */
     double deviance, pearson, least_weight, theta_score, theta_bend;
+    double *tiles; /* the numbers' products so far, a vector of partial sums for each */
     double *scratch;
     const double **columns;
     uint32_t *codes;
@@ -51,6 +54,12 @@ typedef struct {
 /* The length of a level's `sums`, in whole vectors. */
 static inline ptrdiff_t sums_length(const pass *job, int lanes) {
     return job->information ? (job->n_numbers + 2 + lanes - 1) / lanes * lanes : 1;
+}
+
+/* The length of the `tiles` of so many numbers. */
+static inline ptrdiff_t tiles_length(ptrdiff_t n_numbers, int lanes) {
+    const ptrdiff_t side = (n_numbers + TILE - 1) / TILE;
+    return side * (side + 1) / 2 * TILE * TILE * lanes;
 }
 
 #if defined(__x86_64__) && !defined(__clang__)

@@ -7,7 +7,7 @@
 #include "factors.h"
 #include "families.h"
 
-#define TILED_NUMBERS 12 /* from here on there are about as many tiles of products as columns */
+#define TILED_NUMBERS 13 /* from here on there are about as many tiles of products as columns */
 #define AHEAD (3 * BLOCK) /* rows: a narrow block is done before the memory has answered for the next */
 
 /* A block of a series as contiguous doubles, padded to whole vectors. */
@@ -55,10 +55,11 @@ INLINE void fetch(series from, ptrdiff_t row) {
     __builtin_prefetch((const void *)((uintptr_t)from.data + (row + AHEAD) * from.step), 0, 2);
 }
 
-/* The numbers are left to `add_products` if it will run, since it takes the longest. */
-INLINE void fetch_ahead(const pass *job, ptrdiff_t row, int leads) {
+/* The numbers are left to `add_products` if it will run, since it takes the longest. Jobs that share
+   a block each fetch some of them. */
+INLINE void fetch_ahead(const pass *job, ptrdiff_t row) {
     const int in_products = job->information && job->n_numbers >= TILED_NUMBERS;
-    for (ptrdiff_t j = 0; j < job->n_numbers && leads && !in_products; j++) fetch(job->numbers[j].values, row);
+    for (ptrdiff_t j = job->turn; j < job->n_numbers && !in_products; j += job->turns) fetch(job->numbers[j].values, row);
     if (job->response.data) fetch(job->response, row);
     if (job->weights.data) fetch(job->weights, row);
     for (const factor *own = job->factors; own < job->factors + job->n_factors; own++)
@@ -66,10 +67,10 @@ INLINE void fetch_ahead(const pass *job, ptrdiff_t row, int leads) {
 }
 
 INLINE void row_terms(pass *job, likelihood model, ptrdiff_t row, ptrdiff_t padded, const double *y,
-                      const double *eta, const double *prior, double *score, double *weight, int leads) {
+                      const double *eta, const double *prior, double *score, double *weight) {
     if (job->kind == SCORE) {
         for (ptrdiff_t i = 0; i < padded; i += LANES) {
-            if (i % 8 == 0) fetch_ahead(job, row + i, leads);
+            if (i % 8 == 0) fetch_ahead(job, row + i);
             AT(score + i) = AT(prior + i) * terms_at(model, AT(y + i), AT(eta + i), 0).score;
         }
         return;
@@ -78,7 +79,7 @@ INLINE void row_terms(pass *job, likelihood model, ptrdiff_t row, ptrdiff_t padd
     const int observed = job->kind == OBSERVED;
     vec half = ZERO, pearson = ZERO, theta_score = ZERO, theta_bend = ZERO, least = ALL(job->least_weight);
     for (ptrdiff_t i = 0; i < padded; i += LANES) {
-        if (i % 8 == 0) fetch_ahead(job, row + i, leads);
+        if (i % 8 == 0) fetch_ahead(job, row + i);
         terms own = terms_at(model, AT(y + i), AT(eta + i), proportions);
         vec w = AT(prior + i);
         half += w * at_least(own.half, 0);
@@ -103,52 +104,57 @@ INLINE void add_gradient(const pass *job, ptrdiff_t padded, const double *score)
         const double *x[4];
         vec sums[4] = {{0}};
         for (int k = 0; k < 4; k++) x[k] = job->columns[j + k < last ? j + k : last];
-        for (ptrdiff_t i = 0; i < padded; i += LANES)
-            for (int k = 0; k < 4; k++) sums[k] += AT(score + i) * AT(x[k] + i);
+        for (ptrdiff_t i = 0; i < padded; i += LANES) {
+            vec own = held_at(score + i);
+            for (int k = 0; k < 4; k++) sums[k] += own * AT(x[k] + i);
+        }
         for (int k = 0; k < 4 && j + k <= last; k++)
             job->vector[job->numbers[j + k].position] += lane_sum(sums[k]);
     }
 }
 
-/* The lower triangle of the numbers' products, in tiles of 3 x 4 that stay in registers. Only three
-   columns are weighted at a time, so that the block stays in the nearest cache. */
+/* The lower triangle of the numbers' products, in square tiles that stay in registers. Only one
+   tile's columns are weighted at a time, so that the block stays in the nearest cache. */
 INLINE void add_products(const pass *job, ptrdiff_t first_row, ptrdiff_t padded, const double *weight, double *left) {
     const ptrdiff_t last = job->n_numbers - 1;
+    vec *totals = (vec *)job->tiles;
     ptrdiff_t fetched = 0;
-    for (ptrdiff_t j = 0; j <= last; j += 3) {
-        for (int a = 0; a < 3; a++) multiply(weight, job->columns[j + a < last ? j + a : last], padded, left + a * STRIDE);
-        for (ptrdiff_t k = 0; k <= j + 2 && k <= last; k += 4) {
-            const double *right[4];
-            vec sums[3][4] = {{{0}}};
-            for (int b = 0; b < 4; b++) right[b] = job->columns[k + b < last ? k + b : last];
+    for (ptrdiff_t j = 0; j <= last; j += TILE) {
+        for (int a = 0; a < TILE; a++)
+            multiply(weight, job->columns[j + a < last ? j + a : last], padded, left + a * STRIDE);
+        for (ptrdiff_t k = 0; k <= j; k += TILE) {
+            const double *right[TILE];
+            vec sums[TILE][TILE] = {{{0}}};
+            for (int b = 0; b < TILE; b++) right[b] = job->columns[k + b < last ? k + b : last];
             const series ahead = job->numbers[fetched < last ? fetched++ : last].values;
             for (ptrdiff_t i = 0; i < padded; i += LANES) {
                 fetch(ahead, first_row + i);
-                vec l0 = AT(left + i), l1 = AT(left + STRIDE + i), l2 = AT(left + 2 * STRIDE + i);
-                for (int b = 0; b < 4; b++) {
-                    vec r = AT(right[b] + i);
-                    sums[0][b] += l0 * r;
-                    sums[1][b] += l1 * r;
-                    sums[2][b] += l2 * r;
+                vec weighted[TILE];
+                for (int a = 0; a < TILE; a++) weighted[a] = held_at(left + a * STRIDE + i);
+                for (int b = 0; b < TILE; b++) {
+                    vec other = held_at(right[b] + i);
+                    for (int a = 0; a < TILE; a++) sums[a][b] += weighted[a] * other;
                 }
             }
-            double totals[3][4];
-            for (int a = 0; a < 3; a++)
-                for (int b = 0; b < 4; b++) totals[a][b] = lane_sum(sums[a][b]);
-            for (int a = 0; a < 3 && j + a <= last; a++) {
-                double *row = job->information + job->numbers[j + a].position * job->width;
-                for (int b = 0; b < 4 && k + b <= j + a; b++)
-                    row[job->numbers[k + b].position] += totals[a][b];
-            }
+            for (int a = 0; a < TILE; a++)
+                for (int b = 0; b < TILE; b++) *totals++ += sums[a][b];
         }
     }
 }
 
-static void finish(const pass *job) {
+/* Move the sums to their places, and mirror the lower triangle. */
+INLINE void finish(const pass *job) {
     const ptrdiff_t p = job->width;
     double *out = job->information;
     finish_factors(job);
-    for (ptrdiff_t row = 0; out && row < p; row++)
+    if (!out) return;
+    for (ptrdiff_t j = 0; j < job->n_numbers; j++)
+        for (ptrdiff_t k = 0; k <= j; k++) {
+            const double *tile = job->tiles + tiles_length(j - j % TILE, LANES) + k / TILE * TILE * TILE * LANES;
+            const vec sums = AT(tile + (j % TILE * TILE + k % TILE) * LANES);
+            out[job->numbers[j].position * p + job->numbers[k].position] = lane_sum(sums);
+        }
+    for (ptrdiff_t row = 0; row < p; row++)
         for (ptrdiff_t column = 0; column < row; column++) out[column * p + row] = out[row * p + column];
 }
 
@@ -185,15 +191,14 @@ INLINE void linear_predictor(pass *job, ptrdiff_t row, ptrdiff_t count, ptrdiff_
     for (ptrdiff_t i = count; i < padded; i++) eta[i] = eta[0];
 }
 
-/* `leads` is set for the first of the jobs that share the block, which fetches the next. */
-INLINE void run_block(pass *job, ptrdiff_t row, ptrdiff_t count, int leads) {
+INLINE void run_block(pass *job, ptrdiff_t row, ptrdiff_t count) {
     const ptrdiff_t padded = (count + LANES - 1) / LANES * LANES;
     double *eta = job->scratch, *score = eta + STRIDE, *weight = score + STRIDE;
     double *spare_y = weight + STRIDE, *spare_prior = spare_y + STRIDE, *weighted = spare_prior + STRIDE;
     if (job->kind != GIVEN) linear_predictor(job, row, count, padded, eta);
     if (job->kind == PREDICT) {
         /* The memory stands idle while effects are looked up; numbers alone keep it busy. */
-        for (ptrdiff_t i = 0; i < count && job->n_factors; i += 8) fetch_ahead(job, row + i, leads);
+        for (ptrdiff_t i = 0; i < count && job->n_factors; i += 8) fetch_ahead(job, row + i);
         memcpy(job->vector + row, eta, count * sizeof(double));
         return;
     }
@@ -206,7 +211,7 @@ INLINE void run_block(pass *job, ptrdiff_t row, ptrdiff_t count, int leads) {
         for (ptrdiff_t i = count; i < padded; i++) score[i] = 0;
     } else {
         /* The usual models get loops of their own, with no choice left to make inside them. */
-#define ROW_TERMS(...) row_terms(job, (likelihood){__VA_ARGS__}, row, padded, y, eta, prior, score, weight, leads)
+#define ROW_TERMS(...) row_terms(job, (likelihood){__VA_ARGS__}, row, padded, y, eta, prior, score, weight)
         const likelihood model = job->model;
         if (model.variance == BINOMIAL && model.link == LOGIT) ROW_TERMS(BINOMIAL, LOGIT, 0);
         else if (model.variance == POWER && model.link == LOG && model.parameter) ROW_TERMS(POWER, LOG, model.parameter);
@@ -228,7 +233,7 @@ INLINE void run_pass(pass *jobs, ptrdiff_t n_jobs) {
     for (ptrdiff_t row = jobs->start; row < jobs->stop; row += BLOCK) {
         ptrdiff_t count = jobs->stop - row < BLOCK ? jobs->stop - row : BLOCK;
         load_block(jobs, row, count, spare, n_jobs > 1 || jobs->information);
-        for (ptrdiff_t k = 0; k < n_jobs; k++) run_block(jobs + k, row, count, k == 0);
+        for (ptrdiff_t k = 0; k < n_jobs; k++) run_block(jobs + k, row, count);
     }
     for (ptrdiff_t k = 0; k < n_jobs && jobs->kind != PREDICT; k++) finish(jobs + k);
 }

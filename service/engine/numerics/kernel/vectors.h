@@ -28,6 +28,15 @@ typedef uint64_t bits __attribute__((vector_size(8 * LANES), aligned(8)));
 #define LN2_HIGH 0x1.62e42feep-1 /* its last 21 bits are zero, so whole multiples are exact */
 #define LN2_LOW 0x1.a39ef35793c76p-33
 
+/* A vector that is used several times. Left alone, GCC loads it again for each use. */
+INLINE vec held_at(const double *pointer) {
+    vec value = AT(pointer);
+#if LANES == 8
+    __asm__("" : "+v"(value));
+#endif
+    return value;
+}
+
 /* A NaN in `value` is kept. */
 INLINE vec at_least(vec value, double floor) { return PICK(value < floor, ALL(floor), value); }
 INLINE vec at_most(vec value, double ceiling) { return PICK(value > ceiling, ALL(ceiling), value); }
