@@ -70,6 +70,18 @@ def test_products_equal_the_dense_ones(monkeypatch, rows, bits):
     assert_array_equal(matrix.select([0, 3, 5, 8, 20]).dense(), dense[:, [0, 3, 5, 8, 20]])
 
 
+@pytest.mark.usefixtures("compiled")
+@pytest.mark.parametrize("bits", [128, 256, 512])
+@pytest.mark.parametrize("widths", [(3, 1, 5), (2, 0, 90, 4), (400, 2), (6,)])
+def test_factors_that_are_summed_as_one_keep_their_own_products(monkeypatch, widths, bits):
+    monkeypatch.setattr(kernel, "register_bits", bits)
+    random, rows = np.random.default_rng(1), 2001
+    factors = [Indicators(random.integers(w + 1, size=rows, dtype=np.int32), w) for w in widths]
+    matrix = Matrix(rows, [factors[0], *random.normal(size=(8, rows)), *factors[1:]])
+    dense, weights = matrix.dense(), random.normal(size=rows)
+    assert_allclose(matrix.gram(weights), dense.T * weights @ dense, atol=1e-10)
+
+
 @pytest.mark.usefixtures("either_path")
 def test_equal_rows_give_equal_predictions():
     random = np.random.default_rng(0)
@@ -115,7 +127,7 @@ def test_the_kernel_refuses_arrays_that_are_too_short():
         Matrix(4, [np.ones(3)]).matvec(np.ones(1))
 
 
-@pytest.mark.parametrize(("name", "link"), MODELS[:4])
+@pytest.mark.parametrize(("name", "link"), MODELS[:5])
 @pytest.mark.parametrize("shape", ["long", "wide", "ill-conditioned", "wide and ill-conditioned"])
 def test_shortcuts_do_not_change_a_large_fit(monkeypatch, name, link, shape):
     random = np.random.default_rng(4)
@@ -136,6 +148,25 @@ def test_shortcuts_do_not_change_a_large_fit(monkeypatch, name, link, shape):
     assert_allclose(fast.coefficients / errors, plain.coefficients / errors, atol=1e-7)
     assert_allclose(np.linalg.norm(fast.root, axis=1), errors, 1e-7)
     assert fast.deviance == pytest.approx(plain.deviance, rel=1e-11)
+
+
+@pytest.mark.parametrize(("name", "link"), MODELS[3:])
+@pytest.mark.parametrize("separated", [False, True])
+def test_newtons_steps_from_a_pilot_end_where_scoring_does(monkeypatch, name, link, separated):
+    random, rows = np.random.default_rng(7), 41_000
+    rare = Indicators(np.where(np.arange(rows) // 10 == 5, 0, 1).astype(np.int32), 1)
+    matrix = Matrix(rows, [ones(rows), *random.normal(size=(3, rows)), rare])
+    data = observations(random, matrix, name, link)
+    if separated:
+        data = replace(data, response=data.response * rare.codes)
+    fast = solver.solve(data)
+    monkeypatch.setattr(solver, "_suits_newton", lambda _: False)
+    plain = solver.solve(data)
+    assert [fit.trace[0].information for fit in (fast, plain)] == ["observed", "expected"]
+    assert fast.infinite == plain.infinite == ((4,) if separated else ())
+    assert_allclose(fast.coefficients[:4], plain.coefficients[:4], atol=1e-9)
+    errors = [np.linalg.norm(fit.root[:4], axis=1) for fit in (fast, plain)]
+    assert_allclose(*errors, 1e-8)
 
 
 @pytest.mark.usefixtures("compiled")

@@ -34,6 +34,8 @@ SLOW_SCORING = 1e-2
 """Scoring that leaves more than this share of the decrement gains less than a digit a step."""
 SCORING_STEPS = 2
 """Scoring has this many steps before it is judged, since it is the safer far from the maximum."""
+SCORING_REACH = 1e3
+"""From so many times the tolerance, one step of scoring on many rows finishes."""
 
 SUFFICIENT_FALL = 1e-3
 """Armijo's condition: a step has to bring this share of the fall that it promises."""
@@ -62,10 +64,12 @@ def minimise(objective: Objective, point: Point, control: Control) -> Descent:
     """Improve a valid `point` until the next step is negligible.
 
     Fisher scoring converges only linearly for a link that is not canonical, and can cycle, so it
-    hands over to Newton-Raphson when it is slow.
+    hands over to Newton-Raphson when it is slow. From a `point` with the observed information it is
+    the other way round: scoring takes the last step, whose sums the covariance needs anyway.
     """
     can_switch = not objective.is_canonical
     newton = control.newton and can_switch
+    opening = point.observed and not control.newton
     n_rows, size = objective.n_rows, objective.response_size
     settled_below = SETTLED_DEVIANCE * point.value / n_rows
     trace: list[Iteration] = []
@@ -86,7 +90,10 @@ def minimise(objective: Objective, point: Point, control: Control) -> Descent:
             break
         slow = len(trace) >= SCORING_STEPS and decrement > SLOW_SCORING * previous
         newton = newton or (can_switch and slow)
-        moved = _line_search(objective, step, newton)
+        # Newton's steps square the decrement, times a factor that the last two tell.
+        coming = decrement * min(decrement / previous, 1) ** 2 if trace else math.inf
+        opening = opening and coming > SCORING_REACH * control.tolerance * dispersion
+        moved = _line_search(objective, step, newton or opening)
         if moved is None:
             break
         (point, share), previous = moved, decrement

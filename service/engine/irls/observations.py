@@ -63,7 +63,9 @@ class Observations:
     def response_size(self) -> float:
         """The response's squared length in the deviance's units: the scale of rounding errors."""
         variance = float(self.family.variance(np.array([self.central_mean]))[0])
-        size = float(self.response @ self.weighted(self.response)) / variance if variance else 0.0
+        # BLAS would wake its threads, which then spin on the cores that the next pass needs.
+        squares = float(np.einsum("i,i", self.response, self.weighted(self.response)))
+        size = squares / variance if variance else 0.0
         return size if math.isfinite(size) else 0.0
 
     @property

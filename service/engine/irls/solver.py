@@ -49,8 +49,10 @@ def solve(
         if data.is_linear:
             response = data.response if data.offset is None else data.response - data.offset
             return least_squares(data.matrix, response, data.weights, control.limits)
-        start = _pilot_estimate(data, control) if start is None else np.nan_to_num(start)
-        return _solve(data, start, control)
+        if start is not None:
+            return _solve(data, np.nan_to_num(start), control)
+        pilot = _pilot_estimate(data, control)
+        return _solve(data, pilot, control, observed=pilot is not None and _suits_newton(data))
 
 
 def _pilot_estimate(data: Observations, control: Control) -> FloatArray | None:
@@ -68,11 +70,21 @@ def _pilot_estimate(data: Observations, control: Control) -> FloatArray | None:
     return pilot.known_coefficients if pilot.converged and not pilot.boundary else None
 
 
-def _solve(data: Observations, start: FloatArray | None, control: Control) -> Solution:
+def _suits_newton(data: Observations) -> bool:
+    """Whether Newton-Raphson is safe from a pilot's estimate, and quicker than scoring."""
+    if data.family.is_canonical(data.link) or data.has_constant_information or is_wide(data):
+        return False
+    return data.family.is_concave(data.link) and not reachable_edges(data)
+
+
+def _solve(
+    data: Observations, start: FloatArray | None, control: Control, *, observed: bool = False
+) -> Solution:
+    """`observed` asks for Newton's steps from `start`."""
     limit = inflation_limit(data.matrix)
     transformed, transform = _with_sound_references(data)
     if start is not None:
-        point = evaluate(transformed, start if transform is None else transform @ start)
+        point = evaluate(transformed, start if transform is None else transform @ start, observed)
         root = cholesky_root(point.sums.information, limit) if point.is_valid else None
         if root is not None:
             point = point._replace(root=root)
@@ -122,7 +134,7 @@ def _from_point(
     warm: bool = False,
 ) -> Solution:
     """Iterate on `transformed`, which is `data` in the basis `transform`; diagnose the outcome."""
-    if control.newton and not data.family.is_canonical(data.link):
+    if control.newton and not point.observed and not data.family.is_canonical(data.link):
         point = evaluate(transformed, point.coefficients, True)
     edges = bool(reachable_edges(data))
     patience = min(control.max_iterations, EDGE_ITERATIONS)
