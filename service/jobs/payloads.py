@@ -128,6 +128,14 @@ def compute(
             return index, None
 
 
+def of_file(label: Label, packed: NDArray[np.uint8], index: int) -> tuple[int, Chunk | None]:
+    """The same in a worker of joblib's, which keeps a mapping of its own: at the end, joblib waits
+    a second for the workers to let go of the one that it made."""
+    if isinstance(packed, np.memmap):
+        packed = np.memmap(str(packed.filename), np.uint8, "c", packed.offset, packed.shape)
+    return compute(label, packed, index, keep=1)
+
+
 def of_parts(label: Label, packed: NDArray[np.uint8], run: range, keep: int) -> list[bytes | None]:
     """The same for some parts of a pass. Dask's own serialisers would take their results apart."""
     work, parts = _unpack(label, packed, keep)

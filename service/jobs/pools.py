@@ -37,7 +37,7 @@ class Pool(Protocol):
 
 
 def _tasks(label: payloads.Label, packed: object, indices: Iterable[int]) -> Iterator[Any]:
-    return ((payloads.compute, (label, packed, index), {"keep": 1}) for index in indices)
+    return ((payloads.of_file, (label, packed, index), {}) for index in indices)
 
 
 class LocalPool:

@@ -1,3 +1,5 @@
+import weakref
+
 import numpy as np
 import pytest
 
@@ -28,6 +30,17 @@ def test_a_payload_at_an_odd_address_gives_aligned_arrays():
     label, packed = payloads.pack(len, MATRIX)
     shifted = np.concatenate([packed[:1], packed])[1:]
     assert payloads._unpack(label, shifted, keep=1)[1].flags.aligned
+
+
+def test_a_worker_keeps_the_payload_but_not_joblibs_mapping(tmp_path):
+    label, packed = payloads.pack(lambda matrix, index: {"row": matrix[index]}, MATRIX)
+    np.save(tmp_path / "packed.npy", packed)
+    mapped = np.load(tmp_path / "packed.npy", "c")
+    assert np.array_equal(payloads.of_file(label, mapped, 1)[1]["row"], MATRIX[1])
+    watched = weakref.ref(mapped)
+    del mapped
+    assert watched() is None
+    assert label.token in payloads._Unpacked.by_token
 
 
 def test_a_worker_of_another_release_refuses(monkeypatch):
