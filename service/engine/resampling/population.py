@@ -18,6 +18,8 @@ Unit = Literal["trials", "repeated_rows", "rows", "clusters", "groups"]
 
 MOST_COPIES_LISTED = 8
 """Up to this many copies a unit, drawing copy by copy is quicker than a multinomial draw."""
+CACHED_DRAWS = 2**16
+"""Replicates are drawn so few at a time that their arrays stay in the processor's cache."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +66,13 @@ class Population:
         n_units = len(self.copies)
         if self.size > MOST_COPIES_LISTED * n_units:
             return np.array([self._multinomial(seed, replicate) for replicate in replicates])
+        draws, step = np.empty((len(replicates), n_units)), max(1, CACHED_DRAWS // int(self.size))
+        for at in range(0, len(replicates), step):
+            draws[at : at + step] = self._tallies(seed, replicates[at : at + step])
+        return draws
+
+    def _tallies(self, seed: int, replicates: range) -> IntArray:
+        n_units = len(self.copies)
         places = uniforms(seed, Purpose.CASES, replicates, int(self.size))
         stratified = len(self.stratum_sizes) > 1
         if stratified or self.size > n_units:
@@ -72,9 +81,9 @@ class Population:
         else:
             places *= n_units
             picks = places.astype(np.intp)
-        picks += np.arange(len(replicates))[:, None] * n_units
+        picks[1:] += np.arange(1, len(replicates))[:, None] * n_units
         tally = np.bincount(picks.ravel(), minlength=len(replicates) * n_units)
-        return tally.astype(np.float64).reshape(len(replicates), n_units)
+        return tally.reshape(len(replicates), n_units)
 
     def subsample(self, seed: int, replicate: int, sizes: IntArray) -> FloatArray:
         """The draws of one replicate that takes `sizes` from the strata, without replacement."""

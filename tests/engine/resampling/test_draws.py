@@ -4,12 +4,21 @@ from scipy import stats
 
 from service.engine.base.streams import Purpose, uniforms, without_replacement
 from service.engine.resampling import folds, intervals
+from service.engine.resampling.population import CACHED_DRAWS, Population
 from tests.support import reference
 
 
 def test_a_replicate_has_its_own_stretch_of_the_stream():
     whole = uniforms(3, Purpose.CASES, range(10), 7)
     assert np.array_equal(whole[4:6], uniforms(3, Purpose.CASES, range(4, 6), 7))
+
+
+@pytest.mark.parametrize("size", [9, CACHED_DRAWS // 3, CACHED_DRAWS + 1])
+def test_draws_made_a_few_at_a_time_are_those_of_the_stream(size):
+    population = Population(None, "rows", np.ones(size), np.zeros(size, np.int32))
+    picks = (uniforms(3, Purpose.CASES, range(2, 9), size) * size).astype(int)
+    expected = [np.bincount(own, minlength=size) for own in picks]
+    assert np.array_equal(population.with_replacement(3, range(2, 9)), expected)
 
 
 def test_drawing_without_replacement_is_hypergeometric():
