@@ -5,7 +5,7 @@ import time
 
 from service.api.budgets import WorkBudget
 from service.memory.ledger import REQUESTS_STOP_SHARE, Ledger
-from service.memory.usage import give_back
+from service.memory.usage import give_back, reuse_freed_memory
 from service.plots.render import stop_if_idle
 from service.store.cache import Cache
 
@@ -15,6 +15,7 @@ _REST_SECONDS = 1
 
 
 def keep_house(ledger: Ledger, budget: WorkBudget, cache: Cache, stopping: threading.Event) -> None:
+    reuse_freed_memory()
     tidied = 0.0
     while not stopping.wait(_BUSY_SECONDS if budget.newest else _IDLE_SECONDS):
         now, newest = time.monotonic(), budget.newest

@@ -110,8 +110,8 @@ def give_back() -> None:
 
 @cache
 def reuse_freed_memory() -> None:
-    """Undo Dask's `MALLOC_TRIM_THRESHOLD_`, under which each array of a part gets new pages and a
-    pass takes twice as long. These are the largest values that glibc would reach by itself."""
+    """Spare long arrays new pages each time, under which a pass takes up to twice as long. These
+    are the largest values that glibc would reach by itself, unless Dask forbids it."""
     trim_threshold, mmap_threshold = -1, -3
     if sys.platform == "linux":
         with suppress(AttributeError):  # only glibc has it

@@ -8,6 +8,7 @@ from service import Fit
 from service import analyse as run
 from service.analyses.core.catalogue import Call, analyses
 from service.engine.numerics.spread import Spread
+from service.engine.protocol import variances
 
 N = 400
 
@@ -303,6 +304,15 @@ def test_the_test_of_spread_keeps_its_size(mean, curvature):
         Spread.of(y, np.full(200, y.mean()), c, None, 1).test()[1] for y in draws if y.any()
     ]
     assert 0.001 < np.mean(np.array(p_values) < 0.01) < 0.022
+
+
+@pytest.mark.parametrize("repeated", [0, 1])
+def test_koenkers_statistic_is_n_times_r_squared(repeated):
+    x, noise = np.random.default_rng(5).normal(size=(2, 300))
+    squares = noise**2 / np.mean(noise**2)
+    design = np.column_stack([np.ones(300), x, *[2 * x] * repeated])
+    expected = stats.chi2.sf(300 * np.corrcoef(x, squares)[0, 1] ** 2, 1)
+    assert variances._koenker_p(squares, design, np.ones(300)) == pytest.approx(expected, 1e-10)
 
 
 @pytest.mark.parametrize("size", [600, 20_000])

@@ -67,19 +67,12 @@ class FactorCoding(Storable, stored_as="FactorCoding"):
         if full:
             return [Indicators(codes, len(self.levels))]
         if self.contrast == "treatment":
-            return [Indicators(self._treatment_codes.take(codes), len(self.levels) - 1)]
+            return [_without_reference(codes, len(self.levels) - 1)]
         return [contrast[codes] for contrast in self._contrasts]
 
     def columns(self) -> dict[str, tuple[float, ...]]:
         """Of any contrast but `treatment`, in the form of `matrix`."""
         return dict(zip(self.suffixes(False), map(tuple, self._contrasts.tolist()), strict=True))
-
-    @cached_property
-    def _treatment_codes(self) -> CodeArray:
-        """The reference level gets the code that stands for no column."""
-        codes = np.arange(-1, len(self.levels) - 1, dtype=np.int32)
-        codes[0] = len(self.levels) - 1
-        return codes
 
     @cached_property
     def _contrasts(self) -> FloatArray:
@@ -139,6 +132,14 @@ def factor_coding(
     return FactorCoding(
         levels, "matrix", column, dict(zip(names, map(tuple, columns), strict=True))
     )
+
+
+def _without_reference(codes: CodeArray, width: int) -> Indicators:
+    """The first level gets the code that stands for no column: unsigned, −1 is the largest."""
+    shifted = np.subtract(codes, 1, dtype=np.int32)
+    unsigned = shifted.view(np.uint32)
+    np.minimum(unsigned, width, out=unsigned)
+    return Indicators(shifted, width)
 
 
 def _polynomial_contrasts(count: int) -> FloatArray:

@@ -6,7 +6,7 @@ import pytest
 from service.engine.base.errors import InputError, RowError
 from service.engine.base.limits import Limits
 from service.engine.design import ordered_levels
-from service.engine.frame.table import Numeric
+from service.engine.frame.table import Categorical, Numeric
 from service.engine.numerics.matrix import Indicators
 from service.store.codec import decode, encode
 from tests.engine.design.building import SMALL, build, table_of
@@ -180,3 +180,8 @@ def test_counting_levels_agrees_with_sorting(extra):
         plain = column.categorical()
     assert counted.levels == plain.levels
     assert np.array_equal(counted.codes, plain.codes)
+
+
+def test_a_level_that_only_the_last_row_has_is_kept():
+    codes = np.append(np.zeros(50_000), 2).astype(np.int32)
+    assert ordered_levels(Categorical(codes, ("a", "b", "c")), "g", {}).levels == ("a", "c")
