@@ -18,6 +18,7 @@ from service.data import FileOptions, read_file
 from service.data.columns import LazySources, Text, Unusable
 from service.data.files import read_content
 from service.data.spill import NoRoom, Spill
+from service.data.survey import Survey
 from service.engine.base.limits import DEFAULT_LIMITS
 from tests.support.awkward_columns import POOLS, cells, outcome, plain
 
@@ -123,6 +124,9 @@ def test_numbers_converted_by_block_are_those_of_the_plain_reader(spill, seed, m
     monkeypatch.setattr("service.data.grid.Ends.may_be_sum", lambda *_: True)
     slow = read_file(content)
     assert (quick.rows(), quick.notices) == (slow.rows(), slow.notices)
+    monkeypatch.setattr("service.data.survey.is_large", lambda _: True)
+    missing = [x["missing"] for x in Survey.of(quick).columns]
+    assert missing == [x["missing"] for x in slow.describe()]
 
 
 def test_a_byte_that_is_not_text_is_placed(spill):
