@@ -47,6 +47,14 @@ class LinearData:
     def precision(self) -> FloatArray:
         return np.ones(self.sample.n_rows) if self.sample.weights is None else self.sample.weights
 
+    def variables(self) -> FloatArray:
+        """A new array with a row for each column of the design, and last the target."""
+        values = np.empty((self.matrix.n_columns + 1, self.matrix.n_rows))
+        for rows in self.matrix.blocks():
+            values[:-1, rows] = self.matrix.dense(rows).T
+        values[-1] = self.target
+        return values
+
 
 class LinearProblem(Problem):
     """The base of frozen dataclasses that have `data`."""

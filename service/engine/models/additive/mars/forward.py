@@ -137,6 +137,7 @@ class ForwardPass:
             self.ranges[own.grid.columns] = own.grid.ranges
         self.residual = response * np.sqrt(weights)
         self.basis = np.empty((settings.max_terms, design.n_rows))
+        self._room = np.empty((settings.max_terms + 1) * design.n_rows)
         self.upper = np.zeros((settings.max_terms, settings.max_terms))
         """The terms, scaled in some way, are `basis` times this."""
         self.along: list[float] = []
@@ -202,18 +203,22 @@ class ForwardPass:
     def _update(self) -> None:
         """Bring the candidates up to date with the terms that were added since the last time."""
         rank = len(self.terms)
-        if self.parents:
-            parents = np.column_stack([vector for _, vector in self.parents])
-            for index in checked(range(self._removed, rank)):
-                self._each(
-                    Candidates.remove, parents * self.basis[index, :, None], self.along[index]
-                )
-        if self._new_parents:
-            vectors = np.column_stack([self.residual, *self.basis[:rank]])
-            for product, parent in self._new_parents:
-                self._each(self._offer, product, parent, vectors * parent[:, None])
+        parents = [vector for _, vector in self.parents]
+        for index in checked(range(self._removed, rank) if parents else ()):
+            times_parents = self._times(parents, self.basis[index])
+            self._each(Candidates.remove, times_parents, self.along[index])
+        for product, parent in self._new_parents:
+            times_basis = self._times([self.residual, *self.basis[:rank]], parent)
+            self._each(self._offer, product, parent, times_basis)
         self.parents += self._new_parents
         self._new_parents, self._removed = [], rank
+
+    def _times(self, vectors: list[FloatArray], factor: FloatArray) -> FloatArray:
+        """A column for each vector times `factor`. The next call writes over it."""
+        products = self._room[: len(factor) * len(vectors)].reshape(-1, len(vectors))
+        for rows in self.design.blocks(width=4 * len(vectors)):
+            products[rows] = (np.array([vector[rows] for vector in vectors]) * factor[rows]).T
+        return products
 
     def _offer(
         self, candidates: Candidates, product: Product, parent: FloatArray, times_basis: FloatArray

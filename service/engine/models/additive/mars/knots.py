@@ -8,6 +8,7 @@ import numpy as np
 
 from service.engine.base.arrays import FloatArray
 from service.engine.base.deadline import checked
+from service.engine.numerics.long_arrays import sort_with_order
 from service.engine.numerics.matrix import Matrix
 
 RUN_CHANCE = 0.05
@@ -34,8 +35,8 @@ class Spans(NamedTuple):
 
 def candidate_knots(values: FloatArray, counts: FloatArray, spans: Spans) -> FloatArray:
     """The least value, then those of an even grid of ranks that is centred between the ends."""
-    order = np.argsort(values)
-    ordered, ranks = values[order], counts[order].cumsum()
+    ordered, order = sort_with_order(values)
+    ranks = counts[order].cumsum()
     spare = (ranks[-1] - 2 * spans.end - 1) % spans.between
     top = ranks[-1] - spans.end - math.ceil(spare / 2)
     beyond = np.maximum(np.append(0, ranks), spans.end)
@@ -65,7 +66,9 @@ class KnotGrid:
             # Knots at the largest value fill the row; their hinges are zero.
             self.knots[at], self.knots[at, : len(own)] = values.max(), own
             self.ranges[at] = values.max() - own[0]
-            below = np.maximum(np.searchsorted(own, values) - 1, 0)
+            # In order of value, a search stays in the cache.
+            (ordered, order), below = sort_with_order(values), np.empty(n_rows, np.int64)
+            below[order] = np.maximum(np.searchsorted(own, ordered) - 1, 0)
             cells[:, at] = below + at * self.knots.shape[1]
             rises[:, at] = (values - own[below]) / self.ranges[at]
         self.gaps = (np.diff(self.knots) / self.ranges[:, None])[..., None]

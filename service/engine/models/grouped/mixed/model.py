@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import pairwise, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from service.engine.models.grouped.mixed.blocks import Layout
 from service.engine.models.grouped.mixed.details import GroupEffect, MixedDetails
 from service.engine.models.grouped.mixed.groups import Grouping
 from service.engine.numerics.distributions import critical_value, critical_values
+from service.engine.numerics.long_arrays import BLOCK_ROWS
 from service.engine.protocol.capability import Lack
 from service.engine.protocol.model import Prediction, PredictOptions, refusal
 
@@ -92,18 +93,19 @@ class MixedModel(LinkModel, stored_as="MixedModel"):
         return self.joint_df(weights)
 
     def describe(self, level: float) -> MixedDetails:
-        effects, critical, layout = [], critical_value(level), self.layout
+        effects: list[GroupEffect] = []
+        critical, layout = critical_value(level), self.layout
         blocks = layout.split(self.modes), layout.diagonal(self.inverse)
         for grouping, span, modes, spread in zip(self.groupings, self.spans, *blocks, strict=True):
             loading, levels = self.loading[span, span], [":".join(key) for key in grouping.keys]
             for name, row in zip(grouping.names, loading, strict=True):
                 values, errors = modes @ row, np.sqrt(spread @ row @ row)
                 limits = values - critical * errors, values + critical * errors
-                numbers = np.column_stack([values, errors, *limits]).tolist()
-                effects += [
-                    GroupEffect(grouping.label, label, name, *own)
-                    for label, own in zip(checked(levels), numbers, strict=True)
-                ]
+                numbers = np.array([values, errors, *limits])
+                for start in checked(range(0, len(levels), BLOCK_ROWS)):
+                    some = slice(start, start + BLOCK_ROWS)
+                    names = repeat(grouping.label), levels[some], repeat(name)
+                    effects += map(GroupEffect, *names, *numbers[:, some].tolist())
         return replace(
             self.details,
             variances=tuple(one.at(level) for one in self.details.variances),

@@ -59,8 +59,7 @@ class PanelProblem(LinearProblem):
     @cached_property
     def panel(self) -> Panel:
         data = self.data
-        values = np.vstack([data.matrix.dense().T, data.target])
-        return Panel(self.index, values, data.precision, data.design.intercept)
+        return Panel(self.index, data.variables(), data.precision, data.design.intercept)
 
     @property
     def units(self) -> CodeArray:

@@ -22,7 +22,7 @@ def serial_test(estimators: Estimators, differenced: bool) -> PanelFTest | None:
     changes = changes / (np.abs(changes).max(initial=0) or 1.0)
     gaps = changes[first] * (changes[first + 1] + share[first] * changes[first])
     entities = index.entity[after[first]]
-    sums = np.bincount(entities, gaps)[np.unique(entities)]
+    sums = np.bincount(entities, gaps)[np.bincount(entities) > 0]
     if len(sums) < 2 or found.is_exact or not np.ptp(sums) > 0:
         return None
     statistic, df = float(len(sums) * sums.mean() ** 2 / sums.var(ddof=1)), len(sums) - 1

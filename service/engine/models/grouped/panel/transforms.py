@@ -111,7 +111,8 @@ class Panel:
         nothing else, it is set to zero and its term comes out aliased.
         """
         means = self.values.take(self.index.first_rows, axis=1)
-        deviations = self.values - means.take(self.index.entity, axis=1)
+        deviations = means.take(self.index.entity, axis=1)
+        np.subtract(self.values, deviations, out=deviations)
         for mean, deviation, variable in zip(means, deviations, self.values, strict=True):
             rest = self.entity_sums(deviation) / self.totals
             mean += rest
@@ -160,4 +161,6 @@ class Panel:
     def quasi_demeaned(self, theta: FloatArray) -> Transformed:
         """Each variable less the share `theta` of its entity's mean."""
         means, deviations = self._split
-        return self._each_row(deviations + (means * (1 - theta)).take(self.index.entity, axis=1))
+        values = (means * (1 - theta)).take(self.index.entity, axis=1)
+        values += deviations
+        return self._each_row(values)

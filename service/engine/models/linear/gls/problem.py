@@ -53,12 +53,16 @@ class GlsProblem(LinearProblem):
         if counts is not None and (counts != 1).any():
             raise refusal("Resampling rows", self.spec, Lack("its rows depend on each other"))
         data, n_rows = self.data, self.sample.n_rows
-        values = np.vstack([data.matrix.dense().T, data.target]) * np.sqrt(data.precision)
+        values = data.variables()
+        values *= np.sqrt(data.precision)
         # Aliasing is settled before whitening, which near ρ = 1 makes sound columns look alike.
         plain = regress(Matrix.from_dense(values[:-1].T), values[-1])
         df = n_rows - plain.rank
         require_residual_df(df - isinstance(self.structure, Series), "rows")
-        values = np.vstack([plain.root.T @ values[:-1], plain.residuals])
+        for rows in data.matrix.blocks():
+            values[: plain.rank, rows] = plain.root.T @ values[:-1, rows]
+        values[plain.rank] = plain.residuals
+        values = values[: plain.rank + 1]
         errors, found = self._errors(values, plain.is_exact, start)
         white = errors.whiten(values)
         whitened = regress(Matrix.from_dense(white[:-1].T), white[-1])

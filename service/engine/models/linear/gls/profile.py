@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from service.engine.base.arrays import FloatArray
+from service.engine.base.deadline import checked
 from service.engine.models.linear.gls.errors import Autoregressive, Series
+from service.engine.numerics.long_arrays import BLOCK_ROWS
 
 _EDGE = 9.0
 """The search's largest angle, at which 1 − ρ is 3e-8."""
@@ -43,12 +45,20 @@ class Profile:
         starts = ordered[:, np.append(True, np.isinf(series.gaps))]
         self.start_products = starts @ starts.T
         usual = which == self.common
-        # In terms of differences, the products keep their digits as ρ nears 1.
-        pairs = np.vstack([np.diff(ordered), ordered[:, :-1]])
+
+        def pairs(before: FloatArray, after: FloatArray) -> FloatArray:
+            """In terms of differences, the products keep their digits as ρ nears 1."""
+            return np.vstack([after - before, before])
+
         others = np.flatnonzero(~usual & np.isfinite(series.gaps))
-        self.other_gaps, self.other_pairs = which[others], pairs[:, others]
-        pairs *= usual
-        self.pair_products = pairs @ pairs.T
+        self.other_gaps = which[others]
+        self.other_pairs = pairs(ordered[:, others], ordered[:, others + 1])
+        self.pair_products = np.zeros((2 * len(values),) * 2)
+        for start in checked(range(0, len(usual), BLOCK_ROWS)):
+            rows = ordered[:, start : start + BLOCK_ROWS + 1]
+            block = pairs(rows[:, :-1], rows[:, 1:])
+            block *= usual[start : start + BLOCK_ROWS]
+            self.pair_products += block @ block.T
 
     def __call__(self, angle: float) -> float:
         self.evaluations += 1

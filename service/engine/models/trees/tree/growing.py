@@ -72,8 +72,10 @@ def grow(splitter: Splitter, orders: IntArray, stopping: Stopping) -> Node:
         goes_right[rows] = right
         sides = goes_right[orders]
         node.split = split
-        for own, chosen in ((rows[~right], ~sides), (rows[right], sides)):
-            node.children.append(branch(own, orders[chosen].reshape(-1, len(own)), depth + 1))
+        for chosen, in_orders in ((~right, ~sides), (right, sides)):
+            own = rows.compress(chosen)
+            own_orders = orders.compress(in_orders.ravel()).reshape(-1, len(own))
+            node.children.append(branch(own, own_orders, depth + 1))
         return node
 
     rows = np.flatnonzero(splitter.copies)

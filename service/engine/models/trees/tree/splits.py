@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from service.engine.base.arrays import BoolArray, FloatArray, IntArray
+from service.engine.base.caching import cached_property
 from service.engine.models.trees.partition.levels import level_scores, level_totals
 from service.engine.models.trees.partition.nodes import between
 
@@ -48,24 +49,30 @@ class Splitter:
         splits = sorted(filter(None, found), key=lambda split: split.predictor)
         return splits[_first_best(np.array([split.gain for split in splits]))] if splits else None
 
+    @cached_property
+    def _unweighted(self) -> bool:
+        single = (self.copies == 1) & (self.mass == 1)
+        return bool((single | (self.copies == 0)).all())
+
+    def _taken(self, weights: FloatArray, orders: IntArray) -> FloatArray:
+        """In each order. Ones need not be fetched from all over the memory, nor for each order."""
+        return np.ones((1, orders.shape[1])) if self._unweighted else weights.take(orders)
+
     def _numeric_split(self, orders: IntArray, value: FloatArray) -> Split | None:
         numeric = np.flatnonzero(self.n_levels == 0)
-        x, observed, mass = (
-            self.columns[numeric[:, None], orders],
-            self.observed[orders],
-            self.mass[orders],
-        )
+        x = np.array([self.columns[at].take(own) for at, own in zip(numeric, orders, strict=True)])
+        observed, mass = self.observed.take(orders), self._taken(self.mass, orders)
         if not self.n_classes:
             squares = _left(mass * (observed - value[0])) ** 2
         else:
             present = np.flatnonzero(value)
             # The residuals of two classes mirror each other.
             counted, factor = (present[:1], 2) if len(present) == 2 else (present, 1)
-            squares = np.zeros_like(mass[:, 1:])
+            squares = np.zeros_like(x[:, 1:])
             for k in counted:
                 squares += factor * _left(mass * ((observed == k) - value[k])) ** 2
-        sizes = _left(self.copies[orders])
-        allowed = (x[:, 1:] > x[:, :-1]) & self._fits(sizes, self.copies[orders[0]].sum())
+        copies = self._taken(self.copies, orders)
+        allowed = (x[:, 1:] > x[:, :-1]) & self._fits(_left(copies), copies[0].sum())
         gains = np.where(allowed, squares / _left(mass) + squares / _right(mass), 0)
         if gains.max() <= 0:
             return None
