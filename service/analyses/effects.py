@@ -83,7 +83,7 @@ def check(request: EffectsRequest, context: Context) -> float:
         return problem.seconds() * (1 + 0.3 * width)
     columns = problem.sample.table.columns.values()
     moves = sum(len(one.levels) if isinstance(one, Categorical) else 1 for one in columns)
-    return problem.seconds() + 2 * moves * problem.sample.n_rows * problem.spec.row_seconds
+    return context.model_seconds() + 2 * moves * problem.sample.n_rows * problem.spec.row_seconds
 
 
 def run(request: EffectsRequest, context: Context) -> EffectsResult:

@@ -173,7 +173,7 @@ def summary(model: Model, level: float) -> FitSummary:
 
 
 def check(request: FitRequest, context: Context) -> float:
-    return context.problem.seconds() + check_included(request.include, context)
+    return context.model_seconds() + check_included(request.include, context)
 
 
 def run(request: FitRequest, context: Context) -> dict[str, Any]:

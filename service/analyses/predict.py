@@ -124,7 +124,7 @@ def check(request: PredictRequest, context: Context) -> float:
         _require_room(request, context, n_rows, 1)  # so that it is tried in parts if it is large
     limits = INTERVAL_SECONDS * (request.interval == "prediction") * n_rows
     if request.new_data is None:
-        return context.problem.seconds() + limits
+        return context.model_seconds() + limits
     if request.groups == "own":
         check_new_columns(context, data)
     stored = context.saved is not None and not request.asked()

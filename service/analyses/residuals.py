@@ -103,7 +103,7 @@ def check(request: ResidualsRequest, context: Context) -> float:
     cells = float(n_rows) * array_count(problem, kinds)
     context.limits.require_memory(8 * cells, "These residuals")
     tails = problem.require(Distribution, "A quantile").tail_seconds if "quantile" in kinds else 0
-    return 2 * problem.seconds() + 5e-8 * cells + tails * n_rows
+    return 2 * context.model_seconds() + 5e-8 * cells + tails * n_rows
 
 
 def run(request: ResidualsRequest, context: Context) -> Mapping[str, Any]:

@@ -135,7 +135,7 @@ def check(request: ValidateRequest, context: Context) -> float:
         _require_room(context, data, 0)  # so that it is tried in parts if it is large
     remembered = context.saved is not None and context.saved.baseline is not None
     own = (2 * context.spec.row_seconds + 1e-6) * data.n_rows
-    return own if remembered else own + 2 * context.problem.seconds()
+    return own if remembered else own + 2 * context.model_seconds()
 
 
 def run(request: ValidateRequest, context: Context) -> ValidateResult:

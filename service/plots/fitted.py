@@ -92,7 +92,7 @@ def _slice(source: Source, options: ChartOptions) -> _Slice:
 
 def _check(source: Source, options: ChartOptions) -> float:
     predictors.require_predictable(source, _slice(source, options).table(None))
-    return source.context.problem.seconds()
+    return source.context.model_seconds()
 
 
 def _add_data(panel: Panel, view: _Slice) -> list[str]:

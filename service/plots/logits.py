@@ -40,7 +40,7 @@ def _check(source: Source, options: ChartOptions) -> float:
     if source.context.spec.predicts_shares:
         raise refuse("Logits that are pooled over the strata ignore the matching.")
     _column(source, options)
-    return source.context.problem.seconds()
+    return source.context.model_seconds()
 
 
 def _groups(source: Source, name: str, x: FloatArray, counts: FloatArray) -> IntArray:

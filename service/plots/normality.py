@@ -52,11 +52,11 @@ def _can_draw_copies(source: Source) -> bool:
 
 def _check_qq(source: Source, _options: ChartOptions) -> float:
     source.context.require_no_survey("A Q-Q plot", "its band needs a simple random sample")
-    problem, model = source.context.problem, source.context.model
+    model = source.context.model
     if not has_kinds(source, "pearson"):
         if not _has_squared_loss(source):
             raise refuse("This model does not expect its residuals to be normal.")
-        return 2 * problem.seconds()
+        return 2 * source.context.model_seconds()
     if len(model.outputs) > 2:
         # The deviance residuals of several classes have no sign, so nothing else would do.
         source.check("residuals", kinds=["quantile"])

@@ -32,7 +32,7 @@ def arrays(source: Source, *kinds: str) -> list[FloatArray]:
 
 
 def check_residuals(source: Source, _options: ChartOptions) -> float:
-    return 2 * source.context.problem.seconds()
+    return 2 * source.context.model_seconds()
 
 
 def centred_residuals(source: Source) -> tuple[list[Centred], str]:

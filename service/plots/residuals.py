@@ -64,7 +64,7 @@ def _check_observed(source: Source, _options: ChartOptions) -> float:
         assessed.kind == "binary" and np.isin(assessed.observed, (0, 1)).all()
     ):
         raise refuse("The response is a class; see 'calibration' or 'fitted'.")
-    return source.context.problem.seconds()
+    return source.context.model_seconds()
 
 
 def _observed(source: Source, _options: ChartOptions) -> Figure:

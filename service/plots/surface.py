@@ -72,7 +72,7 @@ def _grid(source: Source, options: ChartOptions) -> tuple[tuple[str, str], Table
 
 def _check(source: Source, options: ChartOptions) -> float:
     predictors.require_predictable(source, _grid(source, options)[1])
-    return source.context.problem.seconds()
+    return source.context.model_seconds()
 
 
 def _draw(source: Source, options: ChartOptions) -> Figure:

@@ -29,6 +29,7 @@ from service.engine.protocol.dependence import (
     Ties,
     survey_dependence,
 )
+from service.engine.protocol.distribution import Distribution
 from service.engine.protocol.model import Model, ModelSpec, Problem
 from service.engine.protocol.ranges import input_ranges
 from service.engine.protocol.review import reviewed
@@ -297,6 +298,16 @@ class Context:
         stored = model.notices if self.saved is None else self.saved.wald_model.notices
         self.note([one if one in stored else one.outside_sandwich for one in model.notices])
         return model
+
+    def model_seconds(self) -> float:
+        """A guess at the time to have the model, and what it says of the fitted rows.
+
+        A stored one is not fitted again. With a distribution, its rows still cost about a fit.
+        """
+        problem = self.problem
+        if self.saved is None or self.streamed is not None or problem.find(Distribution):
+            return problem.seconds()
+        return min(problem.seconds(), problem.sample.n_rows * self.spec.row_seconds)
 
     @cached_property
     def residuals(self) -> Residuals:

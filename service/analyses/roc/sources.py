@@ -89,6 +89,7 @@ class Source:
     def check(self) -> float:
         """Refuse what can be refused without a fit, and guess the seconds of the work."""
         new_data, seconds = self.request.new_data, 0.0
+        each = 2e-6 if self.request.smooth or self.request.versus else 5e-7
         if not self.request.from_model:
             n_rows = self.sample.n_rows
         else:
@@ -99,11 +100,12 @@ class Source:
                     check_new_columns(fit, new_data)
                 if fit.saved is None:
                     seconds += fit.problem.seconds()
+                each = max(each, fit.spec.row_seconds)
             n_rows = self.sample.n_rows if new_data is None else new_data.n_rows
         if self._rival_score is not None:
             (new_data or self.context.dataset).require(self._rival_score, RIVAL_SCORE)
         self.context.limits.require_memory(ROW_BYTES * n_rows, "This ROC curve")
-        return seconds + n_rows * (2e-6 if self.request.smooth or self.request.versus else 5e-7)
+        return seconds + n_rows * each
 
     @cached_property
     def sample(self) -> Sample:

@@ -66,6 +66,11 @@ def _normalised(log_odds: FloatArray) -> FloatArray:
     return np.asarray(shifted - np.log(np.exp(shifted).sum(axis=0)))
 
 
+def _has_many_classes(matrix: Matrix, n_classes: int) -> bool:
+    """Whether one dense product is quicker than one for each pair of classes."""
+    return n_classes > 8 and matrix.n_columns < 4 * n_classes
+
+
 class MultinomialObjective(SummedObjective):
     def __init__(self, basis: Basis, codes: IntArray, weights: FloatArray) -> None:
         self.n_classes = int(codes.max()) + 1
@@ -95,7 +100,7 @@ class MultinomialObjective(SummedObjective):
         shares = np.exp(logs[1:])
         residuals = (self.chosen[1:] - shares) * self.weights
         gradient = np.concatenate([self.matrix.transpose_matvec(row) for row in residuals])
-        many = self.n_classes > 8 and self.matrix.n_columns < 4 * self.n_classes
+        many = _has_many_classes(self.matrix, self.n_classes)
         information = self.cross_at_once(shares) if many else self.cross_by_pairs(shares)
         for block, share in zip(self.blocks, shares, strict=True):
             information[block, block] = self.matrix.gram(self.weights * share * (1 - share))
@@ -181,7 +186,9 @@ class MultinomialProblem(ClassProblem):
         return MultinomialModel(**shared, **self.class_fields(rows))
 
     def seconds(self) -> float:
-        work = 3e-7 * len(self.classes) + 4e-10 * self.width**2
+        matrix, others = self.matrices[0], len(self.classes) - 1
+        columns = matrix.n_columns if _has_many_classes(matrix, others + 1) else len(matrix.parts)
+        work = 1e-7 * others + 1e-8 * others**2 + 2e-10 * (others * columns) ** 2
         return super().seconds() + self.sample.n_rows * work
 
 

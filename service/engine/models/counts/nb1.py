@@ -87,7 +87,7 @@ class Nb1Problem(LikelihoodProblem):
         return Nb1Model(**shared)
 
     def seconds(self) -> float:
-        return 2 * super().seconds()
+        return 2 * super().seconds() + 1e-6 * self.sample.n_rows
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

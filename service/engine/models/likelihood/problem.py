@@ -229,7 +229,8 @@ class LikelihoodProblem(Problem):
 
     def seconds(self) -> float:
         dense = sum(len(matrix.parts) for matrix in self.matrices)
-        return 4e-3 + self.sample.n_rows * (2e-6 + 3e-9 * dense**2) + 1e-9 * self.width**3
+        each = 4e-7 + 2e-8 * dense + 3e-10 * dense**2
+        return 4e-3 + self.sample.n_rows * each + 1e-9 * self.width**3
 
 
 def repeated_rows(

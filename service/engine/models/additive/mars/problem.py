@@ -161,7 +161,7 @@ class MarsProblem(LinearProblem):
             self.data.matrix.n_columns,
             self.settings.max_terms,
         )
-        passes = terms**2 if self.settings.degree > 1 else 2 * terms
+        passes = terms**2 / 4 if self.settings.degree > 1 else 2 * terms
         return (
             3e-4 * terms
             + width * (1e-4 + n_rows * (2e-7 + 5e-9 * passes))

@@ -209,7 +209,7 @@ class ConditionalProblem(LikelihoodProblem):
 
     def seconds(self) -> float:
         several = np.bincount(self.units, self.response).max() > 1
-        work = (2e-7 * self.width + 2e-9 * self.width**2) * (5 if several else 1)
+        work = (2e-7 + 4e-8 * self.width + 4e-10 * self.width**2) * (5 if several else 1)
         return super().seconds() + self.sample.n_rows * work
 
 

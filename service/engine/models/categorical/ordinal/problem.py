@@ -105,6 +105,9 @@ class OrdinalProblem(ClassProblem):
             test = parallel_test(objective, parameters, self.parts[0].design)
         return replace(super().reported(model, rows), details=OrdinalDetails(test))
 
+    def seconds(self) -> float:
+        return 2 * super().seconds() + 2e-7 * self.sample.n_rows * len(self.classes)
+
     def assumptions(self, model: Model) -> tuple[Assumption, ...]:
         assert isinstance(model.details, OrdinalDetails)
         if (test := model.details.proportional_odds) is None:

@@ -115,4 +115,4 @@ class BetaProblem(LikelihoodProblem):
         return replace(model, statistics={"precision": precision, "precision_std_error": error})
 
     def seconds(self) -> float:
-        return 3 * super().seconds()
+        return 3 * super().seconds() + 1.5e-6 * self.sample.n_rows

@@ -47,7 +47,9 @@ class GlsProblem(LinearProblem):
 
     def seconds(self) -> float:
         dense = isinstance(self.structure, Known) and self.structure.lower is not None
-        return 5e-3 + 2 * super().seconds() + dense * 1e-8 * self.sample.n_rows**2
+        n_rows, width = self.sample.n_rows, self.data.matrix.n_columns
+        each = 2e-7 + 3e-8 * width + 7e-10 * width**2
+        return 9e-3 + n_rows * each + dense * 1e-8 * n_rows**2
 
     def fit(self, counts: FloatArray | None = None, start: Model | None = None) -> GlsModel:
         if counts is not None and (counts != 1).any():

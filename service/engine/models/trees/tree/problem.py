@@ -159,7 +159,7 @@ class TreeProblem(PartitionProblem):
         factors = [len(levels) for levels in self.variables.levels if levels]
         splits = self._n_splits()
         depth = min(self.spec.max_depth, 2 * math.log2(splits + 1))
-        per_cell = 6e-8 + 8e-9 * n_classes
+        per_cell = 2e-8 + 4e-9 * n_classes
         per_node = 1.5e-4 + 1e-5 * n_classes
         per_node += sum(1e-4 + count * (3e-8 + 2e-8 * n_classes) for count in factors)
         return 2e-3 + (1 + self.spec.folds) * (
