@@ -164,7 +164,7 @@ def sweeps(
 ) -> list[Sweep]:
     """Of fits with one matrix, family and link. The kernel reads the matrix once for them all.
 
-    With `Kind.SCORE` only the gradient counts, and whether the deviance is infinite.
+    With `Kind.SCORE` the deviance only tells whether it is infinite.
     """
     matrix, likelihood = fits[0][0].matrix, fits[0][0].compiled
 
@@ -175,7 +175,7 @@ def sweeps(
         return kernel.sums(kind, *rows, own, likelihood=likelihood, information=information)
 
     def plain(span: slice) -> list[Sweep]:
-        return [_span_sweep(*fit, span, kind == Kind.OBSERVED, information) for fit in fits]
+        return [_span_sweep(*fit, span, kind != Kind.EXPECTED, information) for fit in fits]
 
     fused = likelihood is not None and (matrix.has_kernel_products or not information)
     spans = matrix.map_spans(compiled if fused else plain)

@@ -43,18 +43,18 @@ class LongSolver(GlmSolver):
         refits = self._refits(counts, responses)
         shifts = np.zeros((len(refits), self.root.shape[1]))
 
-        def passed(which: IntArray, kind: Kind) -> list[Sweep]:
+        def passed(which: IntArray, information: bool = False) -> list[Sweep]:
             fits = [(refits[at], self._at(shifts[at])) for at in which]
-            return sweeps(fits, kind, kind != Kind.SCORE) if fits else []
+            return sweeps(fits, Kind.SCORE, information) if fits else []
 
         active = np.arange(len(refits))
         shares = self.weights(counts).sum(axis=1, keepdims=True) / self.total_weight
-        shifts += np.array([s.gradient for s in passed(active, Kind.SCORE)]) @ self.root / shares
+        shifts += np.array([s.gradient for s in passed(active)]) @ self.root / shares
         roots: list[FloatArray | None] = [None] * len(refits)
         lengths, settled = np.zeros(len(refits)), np.zeros(len(refits), bool)
         for _ in checked(range(MAX_NEWTON_STEPS)):
             stale = np.array([roots[at] is None for at in active], bool)
-            found = passed(active[stale], Kind.OBSERVED) + passed(active[~stale], Kind.SCORE)
+            found = passed(active[stale], information=True) + passed(active[~stale])
             going = []
             for at, sums in zip([*active[stale], *active[~stale]], found, strict=True):
                 root = self._inverse_root(sums.information) if roots[at] is None else roots[at]

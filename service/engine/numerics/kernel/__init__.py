@@ -36,7 +36,7 @@ class Kind(IntEnum):
     EXPECTED = 2
     OBSERVED = 3
     SCORE = 4
-    """The gradient alone."""
+    """As `OBSERVED`, but with no sums other than the gradient and the information."""
 
 
 class Variance(IntEnum):

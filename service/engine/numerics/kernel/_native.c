@@ -137,7 +137,6 @@ static int read_arrays(views *held, PyObject *fit, pass *job) {
         return 0;
     if (arrays[4] == Py_None || (job->kind != GIVEN && arrays[3] == Py_None))
         return fail("the coefficients or the output are missing");
-    if (job->kind == SCORE && arrays[5] != Py_None) return fail("the score comes without information");
     if (!scores.data != !weights.data) return fail("the rows' scores and weights come together");
     job->row_scores = (double *)scores.data, job->row_weights = (double *)weights.data;
     job->coefficients = (const double *)coefficients.data;

@@ -71,7 +71,9 @@ INLINE void row_terms(pass *job, likelihood model, ptrdiff_t row, ptrdiff_t padd
     if (job->kind == SCORE) {
         for (ptrdiff_t i = 0; i < padded; i += LANES) {
             if (i % 8 == 0) fetch_ahead(job, row + i);
-            AT(score + i) = AT(prior + i) * terms_at(model, AT(y + i), AT(eta + i), 0).score;
+            terms own = terms_at(model, AT(y + i), AT(eta + i), 0);
+            AT(score + i) = AT(prior + i) * own.score;
+            if (job->information) AT(weight + i) = AT(prior + i) * own.observed;
         }
         return;
     }
@@ -176,6 +178,7 @@ INLINE void load_block(pass *job, ptrdiff_t row, ptrdiff_t count, double *spare,
         if (step == sizeof(uint32_t)) memcpy(codes, from, count * step);
         else for (ptrdiff_t i = 0; i < count; i++) codes[i] = *(const uint32_t *)(from + i * step);
         for (ptrdiff_t i = 0; i < count; i++) codes[i] = codes[i] < none ? codes[i] : none;
+        for (ptrdiff_t i = count; i % LANES; i++) codes[i] = codes[0];
     }
 }
 
@@ -186,9 +189,13 @@ INLINE void linear_predictor(pass *job, ptrdiff_t row, ptrdiff_t count, ptrdiff_
     for (ptrdiff_t f = 0; f < job->n_factors; f++) {
         const double *values = job->columns[job->n_numbers + f], *effects = job->factors[f].effects;
         const uint32_t *codes = job->codes + f * BLOCK;
-        for (ptrdiff_t i = 0; i < count; i++) eta[i] += (values ? values[i] : 1) * effects[codes[i]];
+        for (ptrdiff_t i = 0; i < padded; i += LANES) {
+            vec own;
+            for (int k = 0; k < LANES; k++) own[k] = effects[codes[i + k]];
+            if (values) AT(eta + i) += AT(values + i) * own;
+            else AT(eta + i) += own;
+        }
     }
-    for (ptrdiff_t i = count; i < padded; i++) eta[i] = eta[0];
 }
 
 INLINE void run_block(pass *job, ptrdiff_t row, ptrdiff_t count) {
