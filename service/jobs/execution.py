@@ -24,6 +24,7 @@ from service.jobs.kinds import job_analyses
 from service.jobs.leases import Lease, LeaseLost, Leases
 from service.jobs.outcomes import NewRows, succeed, succeed_with_model, succeed_with_rows
 from service.jobs.passes import JobPasses
+from service.jobs.pools import Pool, ThreadPool
 from service.jobs.records import JobError
 from service.jobs.runner import JobRunner
 from service.jobs.settings import JobSettings
@@ -66,6 +67,7 @@ class Executor:
         self._analyses = job_analyses()
         self._leases = Leases(self._store.database)
         self._local = AffordablePool(cores)
+        self._threads = ThreadPool(cores)
 
     def run(self, assignment: Assignment) -> Report:
         lease = Lease(assignment.job_id, assignment.token)
@@ -98,7 +100,8 @@ class Executor:
         held = patiently(partial(self._held, lease))
         limits = self._limits
         checkpoints = Checkpoints(partial(self._leases.save, lease), held, self._read)
-        runner = JobRunner(checkpoints, [*([cluster] if cluster else []), self._local])
+        pools: list[Pool] = [cluster, self._local] if cluster else [self._local]
+        runner = JobRunner(checkpoints, pools, None if cluster else self._threads)
         passes = JobPasses(checkpoints, cluster)
         inputs = HeldInputs(held, self._read, DataReader(self._store, attempt=patiently))
         environment = Environment(limits, inputs, runner, assignment.seed, passes)

@@ -1,13 +1,15 @@
-"""Where chunks run when they are spread, and the pool of joblib's processes on this machine."""
+"""Where chunks run when they are spread, and this machine's pools: of threads, and of processes."""
 
 import os
 import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
+from contextvars import copy_context
 from itertools import takewhile
 from typing import Any, Protocol
 
-from service.engine.base.chunks import Chunk
+from service.engine.base.chunks import Chunk, Threadable
 from service.jobs import payloads
 from service.jobs.lifeline import die_with_parent
 
@@ -18,6 +20,8 @@ Stream = Iterator[tuple[int, Chunk | None]]
 COLD_SECONDS = 1.0
 _WARM_SECONDS = 0.1
 _IDLE_SECONDS = 30
+# More would queue for the interpreter's lock.
+_MOST_THREADS = 4
 
 
 class PoolFailed(Exception):
@@ -34,6 +38,32 @@ class Pool(Protocol):
 
     def stream(self, work: Work, payload: object, indices: Sequence[int], pace: float) -> Stream:
         """Some or all of these chunks as they finish; None for one whose work raised an error."""
+
+
+class ThreadPool:
+    """Threads start at once and share the job's memory, so they go first where they suit."""
+
+    def __init__(self, cores: Callable[[], int]) -> None:
+        self._cores = cores
+
+    def suits(self, payload: object) -> bool:
+        few = self._cores() <= _MOST_THREADS
+        return few and isinstance(payload, Threadable) and payload.suits_threads
+
+    def pays(self, count: int, pace: float) -> bool:
+        return self._cores() > 1
+
+    def stream(self, work: Work, payload: object, indices: Sequence[int], pace: float) -> Stream:
+        """In order, so an error is the one that a direct call would raise."""
+        cores = self._cores()
+        begun: deque[tuple[int, Future[Chunk]]] = deque()
+        with ThreadPoolExecutor(cores, thread_name_prefix="glm-chunk") as threads:
+            for index in takewhile(lambda _: self._cores() == cores, indices):
+                begun.append((index, threads.submit(copy_context().run, work, payload, index)))
+                if len(begun) > 2 * cores:
+                    first, task = begun.popleft()
+                    yield first, task.result()
+            yield from ((index, task.result()) for index, task in begun)
 
 
 def _tasks(label: payloads.Label, packed: object, indices: Iterable[int]) -> Iterator[Any]:

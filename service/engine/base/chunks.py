@@ -1,5 +1,6 @@
 """Long work as numbered chunks, so that it can be spread out, reported on and resumed."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol, TypeVar
 
@@ -22,6 +23,15 @@ class Runner(Protocol):
     """
 
     def __call__(self, work: Callable[[P, int], Chunk], payload: P, count: int) -> list[Chunk]: ...
+
+
+class Threadable(ABC):
+    """A payload whose work may need no other processes to use several cores."""
+
+    @property
+    @abstractmethod
+    def suits_threads(self) -> bool:
+        """Whether its chunks spend nearly all their time outside the interpreter's lock."""
 
 
 def run_here(work: Callable[[P, int], Chunk], payload: P, count: int) -> list[Chunk]:

@@ -37,6 +37,11 @@ class Batch(ABC):
 class BatchSolver(ABC):
     """Refits around one fit."""
 
+    @property
+    def suits_threads(self) -> bool:
+        """Whether `solve` spends nearly all its time outside the interpreter's lock."""
+        return False
+
     @abstractmethod
     def solve(self, counts: FloatArray | None, responses: FloatArray | None = None) -> Batch:
         """A refit for each row of `counts`, which may be negative, or of `responses`."""

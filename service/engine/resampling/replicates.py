@@ -12,13 +12,13 @@ from numpy.typing import NDArray
 
 from service.engine.base.arrays import BoolArray, FloatArray, IntArray
 from service.engine.base.caching import cached_property
-from service.engine.base.chunks import Chunk, Runner
+from service.engine.base.chunks import Chunk, Runner, Threadable
 from service.engine.base.deadline import checked
 from service.engine.base.errors import InputError, Notice
 from service.engine.base.threads import single_threaded_blas
 from service.engine.protocol.model import Model, Problem
 from service.engine.protocol.refit import BatchSolver, shortcuts
-from service.engine.resampling.schemes import Draw, Draws, Scheme, SharedDesign
+from service.engine.resampling.schemes import Cases, Draw, Draws, Scheme, SharedDesign
 from service.engine.resampling.statistics import Coefficients, Statistic
 
 CHUNK_SECONDS = 0.2
@@ -134,7 +134,7 @@ class OwnRefits(Scheme):
 
 
 @dataclass(frozen=True, eq=False)
-class Replication:
+class Replication(Threadable):
     scheme: Scheme
     model: Model
     """The fit of `scheme.problem`."""
@@ -156,6 +156,11 @@ class Replication:
         """It must not depend on `count`: the rounding of a batch depends on its shape."""
         problem = self.scheme.problem
         return batch_size(problem) if self.solver else plain_chunk_size(problem.seconds())
+
+    @property
+    def suits_threads(self) -> bool:
+        plain = isinstance(self.scheme, Cases) and isinstance(self.statistic, Coefficients)
+        return plain and self.solver is not None and self.solver.suits_threads
 
     def run(self, runner: Runner) -> Replicates:
         if isinstance(self.scheme, OwnRefits):

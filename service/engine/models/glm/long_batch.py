@@ -21,13 +21,17 @@ from service.engine.models.glm.batch import (
     Summaries,
     keep_freed_memory,
 )
-from service.engine.numerics.kernel import Kind, Sweep
+from service.engine.numerics.kernel import MAX_PRODUCT_COLUMNS, Kind, Sweep
 from service.engine.numerics.linalg import cholesky_root, inflation_limit
 
 LEFT = 5e-8
 """In standard errors: the most that the step after the last is expected to be."""
 FAST = 0.02
 """A Hessian serves again while each step is at most this share of the one before."""
+THREADED_CELLS = 2**20
+"""From this size of the data, Python's share of a batch is about a tenth or less."""
+MOST_THREADED_ROWS = 2**20
+"""Longer counts take so much memory that a job has to ask for it, as it does for a pool."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +41,12 @@ class LongSolver(GlmSolver):
         information = sweep(self.data, self.model.known_coefficients).information
         inflation = np.einsum("ij,ij,i->i", self.root, self.root, information.diagonal())
         return bool(inflation.max() <= inflation_limit(self.data.matrix))
+
+    @property
+    def suits_threads(self) -> bool:
+        matrix = self.data.matrix
+        fused = self.data.compiled is not None and matrix.n_columns <= MAX_PRODUCT_COLUMNS
+        return fused and THREADED_CELLS / len(matrix.parts) <= matrix.n_rows <= MOST_THREADED_ROWS
 
     def solve(self, counts: FloatArray | None, responses: FloatArray | None = None) -> GlmBatch:
         keep_freed_memory()
