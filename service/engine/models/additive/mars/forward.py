@@ -186,16 +186,17 @@ class ForwardPass:
     def _add(self, product: Product, vector: FloatArray) -> None:
         rank, length = len(self.terms), float(np.linalg.norm(vector))
         vector = vector / length
-        rest, inside = vector, np.zeros(rank)
+        rest, inside = vector.copy(), np.zeros(rank)
         for _ in range(2):
             part = self.basis[:rank] @ rest
-            rest, inside = rest - part @ self.basis[:rank], inside + part
+            rest -= part @ self.basis[:rank]
+            inside += part
         new = float(np.linalg.norm(rest))
         if not new**2 > _NEW_TERM_SHARE:
             return
         self.basis[rank], self.upper[:rank, rank], self.upper[rank, rank] = rest / new, inside, new
         self.along.append(float(self.basis[rank] @ self.residual))
-        self.residual = self.residual - self.along[-1] * self.basis[rank]
+        self.residual -= self.along[-1] * self.basis[rank]
         self.terms.append(product)
         if len(product) < self.settings.degree:
             self._new_parents.append((product, vector))

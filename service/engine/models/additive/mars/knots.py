@@ -90,7 +90,8 @@ class KnotGrid:
     def products(self, vectors: FloatArray) -> FloatArray:
         """Σ v h, for the hinge h = max(0, x − knot)."""
         sums = self._between(1, vectors)
-        sums[:, :-1] += self.gaps * self.above(vectors)[:, 1:]
+        if self.gaps.size:  # an indicator has one knot, and needs no second pass
+            sums[:, :-1] += self.gaps * self.above(vectors)[:, 1:]
         return _from_top(sums)
 
     def squares(self, vectors: FloatArray) -> tuple[FloatArray, FloatArray]:
