@@ -19,11 +19,12 @@ NAMES = [f"x{j}" for j in range(WIDTH)]
 MODEL = {"formula": "y ~ " + " + ".join(NAMES), "family": "binomial"}
 
 
+def unrounded(rows: int) -> pl.DataFrame:
+    return pl.DataFrame(make("binomial", rows, WIDTH).data).with_columns(pl.col("y").cast(int))
+
+
 def table(rows: int) -> pl.DataFrame:
-    problem = make("binomial", rows, WIDTH)
-    return pl.DataFrame(problem.data).with_columns(
-        pl.col("y").cast(int), pl.col(NAMES).round(DECIMALS)
-    )
+    return unrounded(rows).with_columns(pl.col(NAMES).round(DECIMALS))
 
 
 def with_timestamps(frame: pl.DataFrame) -> pl.DataFrame:
@@ -48,12 +49,13 @@ def _upload_and_fit(client: Client, file: bytes) -> list[float]:
 def csv() -> Iterator[Row]:
     frame, peer = table(1_000_000), "polars and scikit-learn"
     times = []
-    for file in (frame.write_csv().encode(), with_timestamps(frame).write_csv().encode()):
+    for one in (frame, with_timestamps(frame), unrounded(len(frame))):
+        file = one.write_csv().encode()
         with serving() as client:
             ours = partial(_upload_and_fit, client, file)
             theirs = partial(_peer, lambda file=file: pl.read_csv(io.BytesIO(file)))
             times.append(race({OURS: ours, peer: loosest(theirs, ours())}))
-    plain, stamped = times
+    plain, stamped, long = times
     yield versus(f"A CSV of 1,000,000 × {WIDTH}, from upload to a fitted logit", plain, {peer: 1})
     yield Row(
         "The same with an unused column of timestamps",
@@ -62,6 +64,7 @@ def csv() -> Iterator[Row]:
         "none",
         None,
     )
+    yield versus(f"The same with every digit of its doubles, not {DECIMALS} decimals", long, {})
 
 
 def records() -> Iterator[Row]:

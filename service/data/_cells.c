@@ -1,4 +1,4 @@
-/* Splitting regular CSV into columns, and reading its short decimals, in one pass without the GIL.
+/* Splitting regular CSV into columns, and reading its decimals, in one pass without the GIL.
    Whatever is unusual makes it give up, and is left to pyarrow. */
 #define Py_LIMITED_API 0x030B0000
 #include <Python.h>
@@ -11,11 +11,10 @@
 #error "A division of doubles has to be rounded once."
 #endif
 
-/* An integer of so many digits and a power of ten up to it are both doubles, so their quotient is
-   the correctly rounded decimal (Clinger, 1990). */
-enum { MOST_DIGITS = 15 };
-static const double POWERS[MOST_DIGITS + 1] = {1e0, 1e1, 1e2,  1e3,  1e4,  1e5,  1e6,  1e7,
-                                               1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15};
+/* So many digits make an integer that is a double, and one of 64 bits; 5^27 has 63 bits. */
+enum { EXACT_DIGITS = 15, MOST_DIGITS = 19, MOST_PLACES = 27 };
+static double TENS[EXACT_DIGITS + 1];
+static uint64_t FIVES[MOST_PLACES + 1];
 static const double SIGNS[2] = {1, -1};
 
 typedef struct {
@@ -24,7 +23,7 @@ typedef struct {
     Py_ssize_t width, capacity, n_rows;
     int32_t *bounds; /* For each row, where each cell starts, and where one more would. */
     double *values;  /* `capacity` for each column. */
-    char *is_text;   /* For each column, whether some cell is no short decimal. */
+    char *is_text;   /* For each column, whether some cell is no plain decimal. */
 } block;
 
 static inline int is_line_end(char c) { return c == '\n' || c == '\r'; }
@@ -38,13 +37,25 @@ static inline const char *add_digits(const char *at, uint64_t *sum) {
     return at;
 }
 
-/* The end of a cell that is like -12.5 or 0, or is empty or NA. Otherwise NULL. */
+/* The double nearest to digits / 10^places. If both are doubles, that is their quotient (Clinger,
+   1990). Otherwise integers give 62 or 63 bits of it, the last of which says whether more follow. */
+static inline double quotient(uint64_t digits, Py_ssize_t places) {
+    if (digits >> DBL_MANT_DIG == 0 && places <= EXACT_DIGITS) return (double)(int64_t)digits / TENS[places];
+    if (!digits) return 0;
+    const int up = __builtin_clzll(digits), down = __builtin_clzll(FIVES[places]);
+    const unsigned __int128 dividend = (unsigned __int128)(digits << up) << 62;
+    const uint64_t divisor = FIVES[places] << down, whole = dividend / divisor;
+    const int64_t marked = whole | ((unsigned __int128)whole * divisor != dividend);
+    return ldexp((double)marked, down - up - 62 - (int)places);
+}
+
+/* The end of a cell that is like -12.5, 3.1e-05 or 0, or is empty or NA. Otherwise NULL. */
 static inline const char *read_decimal(const block *b, const char *cell, double *value) {
     const int negative = *cell == '-';
     uint64_t digits = 0;
     const char *first = cell + negative, *at = add_digits(first, &digits);
     const Py_ssize_t before = at - first;
-    Py_ssize_t places = 0;
+    Py_ssize_t places = 0, zeros = 0;
     if (!before) {
         *value = NAN;
         at = cell[0] == 'N' && cell[1] == 'A' ? cell + 2 : cell;
@@ -54,10 +65,19 @@ static inline const char *read_decimal(const block *b, const char *cell, double 
         const char *fraction = at + 1;
         at = add_digits(fraction, &digits);
         places = at - fraction;
+        if (before + places > MOST_DIGITS && *first == '0') zeros = 1 + strspn(fraction, "0");
+    }
+    if (before > EXACT_DIGITS || before + places - zeros > MOST_DIGITS) return NULL;
+    if ((*at == 'e' || *at == 'E') && at[1] == '-') {
+        uint64_t more = 0;
+        const char *exponent = at + 2;
+        at = add_digits(exponent, &more);
+        if (at == exponent || at > exponent + 3) return NULL;
+        places += more;
     }
     const int may_be_code = (before > 1) & (*first == '0');
-    if (may_be_code || before + places > MOST_DIGITS || !ends_cell(b, at)) return NULL;
-    *value = SIGNS[negative] * ((double)(int64_t)digits / POWERS[places]);
+    if (may_be_code || places > MOST_PLACES || !ends_cell(b, at)) return NULL;
+    *value = SIGNS[negative] * quotient(digits, places);
     return at;
 }
 
@@ -182,4 +202,8 @@ static PyObject *split(PyObject *module, PyObject *arguments) {
 static PyMethodDef methods[] = {{"split", split, METH_VARARGS, "The columns of some whole rows."}, {0}};
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_cells", NULL, 0, methods};
 
-PyMODINIT_FUNC PyInit__cells(void) { return PyModule_Create(&definition); }
+PyMODINIT_FUNC PyInit__cells(void) {
+    for (int at = 0; at <= EXACT_DIGITS; at++) TENS[at] = at ? 10 * TENS[at - 1] : 1;
+    for (int at = 0; at <= MOST_PLACES; at++) FIVES[at] = at ? 5 * FIVES[at - 1] : 1;
+    return PyModule_Create(&definition);
+}

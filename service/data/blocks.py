@@ -1,7 +1,7 @@
 """Splitting a regular CSV a block of rows at a time, on several threads.
 
 pyarrow can split any block. The optional compiled splitter, `_cells.c`, takes the usual ones in a
-quarter of the time, because it reads short decimals without first making strings of them.
+quarter of the time, because it reads plain decimals without first making strings of them.
 """
 
 from collections.abc import Iterator

@@ -17,7 +17,7 @@ _TYPES = (np.int8, np.int16, np.int32)
 _RESERVED = np.array([np.nan, -0.0])
 """What the lowest integers of a type stand for."""
 _LARGEST = 2**31 - 1 - len(_RESERVED)
-_MOST_PLACES = 22
+_SCALES = tuple(float(10**places) for places in range(23))
 """Higher powers of ten are not doubles."""
 _HEAD = 64
 """So many values are tried first, which rules out most that do not pack."""
@@ -29,9 +29,9 @@ def pack(values: FloatArray) -> tuple[Packed, int] | None:
     if largest > _LARGEST:
         return None
     # With as many places as fit, a number that needs fewer is still the same fraction.
-    most = int(min(math.log10(_LARGEST / (largest or 1)), _MOST_PLACES))
+    most = int(min(math.log10(_LARGEST / (largest or 1)), len(_SCALES) - 1))
     for places in (0, most):
-        scale = float(10**places)
+        scale = _SCALES[places]
         if _scaled(values[:_HEAD], scale) is None or (whole := _scaled(values, scale)) is None:
             continue
         top = round(largest * scale) + len(_RESERVED)
@@ -50,7 +50,7 @@ def _scaled(values: FloatArray, scale: float) -> FloatArray | None:
 
 
 def unpack(packed: Packed, places: int) -> FloatArray:
-    values, lowest = packed / float(10**places), np.iinfo(packed.dtype).min
+    values, lowest = packed / _SCALES[places], np.iinfo(packed.dtype).min
     reserved = np.flatnonzero(packed < lowest + len(_RESERVED))
     values[reserved] = _RESERVED[packed[reserved] - lowest]
     return values

@@ -1,6 +1,7 @@
 """The compiled splitter gives up, or gives what pyarrow and Python's `float` give."""
 
 import os
+from decimal import ROUND_DOWN, ROUND_UP, Context, Decimal
 
 import numpy as np
 import pyarrow as pa
@@ -18,6 +19,7 @@ DECIMALS = ["0", "-0", "-0.0", "12", "1.", "0.50", "-3.25", "999999999999999", "
 OTHERS = [
     *("07", "-07", "00.5", ".5", "-", "+1", "1e3", " 1", "1 ", "1.2.3", "1-2", "N", "NAN", "-NA"),
     *("9007199254740993", "0.1234567890123456", "é", "1\0", '5" pipe', "\ufeff1", "1,5"),
+    *("1e-", "1e-5", "10E-1", "1.e-2", "1e-0400", "1e-28", "0.98765432109876543210", "1e-2.5"),
     *('"1"', '"NA"', '""', '""""', '"a""b"', '"a,;\r\nb"', '"a"b', '"open', ' "a"'),
 ]
 
@@ -58,7 +60,7 @@ def test_awkward_cells(delimiter, decimal):
 
 
 def test_any_bytes():
-    random, letters = np.random.default_rng(1), np.frombuffer(b'01-.,,\n\r"NA \0', np.uint8)
+    random, letters = np.random.default_rng(1), np.frombuffer(b'01-.e,,\n\r"NA \0', np.uint8)
     texts = (b"\n" + random.choice(letters, random.integers(12)).tobytes() for _ in range(1000))
     assert sum(agrees(splitter(width=2), text) for text in texts) > 60
 
@@ -69,6 +71,17 @@ def test_decimals_are_correctly_rounded():
     cells = [f"{x[: (at := random.integers(len(x)) + 1)]}.{x[at:]}" for x in digits]
     (numbers,) = splitter(width=1).by_compiled("\n".join(["", *cells]).encode(), 0)
     assert numbers.values.tolist() == list(map(float, cells))
+
+
+def test_long_decimals_are_correctly_rounded_also_beside_a_tie():
+    random = np.random.default_rng(3)
+    doubles = random.uniform(1, 10, 10_000) * 10.0 ** random.integers(-8, 14, 10_000)
+    ties = [Decimal(x) + Decimal(np.spacing(x)) / 2 for x in doubles.tolist()]
+    cells = [*map(repr, doubles.tolist()), "0e-27", "-0.000000000000000000"]
+    for rounding in (ROUND_DOWN, ROUND_UP):
+        cells += (f"{Context(19, rounding).plus(tie):f}" for tie in ties)
+    (numbers,) = splitter(width=1).by_compiled("\n".join(["", *cells]).encode(), 0)
+    assert numbers.values.tobytes() == np.array(list(map(float, cells))).tobytes()
 
 
 @pytest.mark.parametrize("rows", [b"\n1,2", b"\n1,2,3,4", b'\n1,2,"3\n'])
