@@ -143,7 +143,7 @@ class SummedObjective(Objective):
         if not self._pieces:
             return sums(self)
         values, gradients, informations = zip(*map_threads(sums, self._pieces), strict=True)
-        return Derivatives(sum(values), sum(gradients), sum(informations))
+        return Derivatives(sum(values), np.asarray(sum(gradients)), np.asarray(sum(informations)))
 
     def evaluate(self, parameters: FloatArray) -> Derivatives:
         return self.added_up(lambda piece: piece.derivatives(parameters))
