@@ -11,8 +11,12 @@ from service.engine.base.caching import cached_property
 from service.engine.base.deadline import checked
 from service.engine.base.errors import InputError, listing, quoted
 from service.engine.base.storable import Storable
+from service.engine.base.threads import map_threads
 from service.engine.numerics.matrix import Indicators, Part
 from service.engine.numerics.tolerances import TINY
+
+_SHIFTED_ROWS = 2**17
+"""So many codes stay in the cache from one step to the next."""
 
 MOST_POLYNOMIAL_LEVELS = 95
 _TYPED_ROUNDING = 1e-3
@@ -136,9 +140,14 @@ def factor_coding(
 
 def _without_reference(codes: CodeArray, width: int) -> Indicators:
     """The first level gets the code that stands for no column: unsigned, −1 is the largest."""
-    shifted = np.subtract(codes, 1, dtype=np.int32)
-    unsigned = shifted.view(np.uint32)
-    np.minimum(unsigned, width, out=unsigned)
+    shifted = np.empty(len(codes), np.int32)
+
+    def fill(start: int) -> None:
+        rows = slice(start, start + _SHIFTED_ROWS)
+        unsigned = np.subtract(codes[rows], 1, out=shifted[rows]).view(np.uint32)
+        np.minimum(unsigned, width, out=unsigned)
+
+    map_threads(fill, range(0, len(codes), _SHIFTED_ROWS))
     return Indicators(shifted, width)
 
 

@@ -18,6 +18,8 @@ _COUNTED_ROWS = 1000
 """A shorter column is sorted as quickly as it is counted."""
 _COUNTED_RANGE = 2**16
 """So narrow a range is quick to count, also where the rows are fewer."""
+_SPAN_ROWS = 2**16
+"""So many values stay in the cache between their minimum and their maximum."""
 _LONGEST_WHOLE = 1e16
 """From here on Python writes a float with an exponent, and a level's name does too."""
 
@@ -101,6 +103,15 @@ class Numeric:
         with np.errstate(all="ignore"):
             squares = self.values @ self.values
         return bool(np.isfinite(squares) or np.isfinite(self.values).all())
+
+    @cached_property
+    def span(self) -> tuple[float, float]:
+        """The least and the greatest value."""
+        blocks = (
+            self.values[at : at + _SPAN_ROWS] for at in range(0, len(self.values), _SPAN_ROWS)
+        )
+        ends = np.array([(np.fmin.reduce(one), np.fmax.reduce(one)) for one in blocks])
+        return float(np.fmin.reduce(ends[:, 0])), float(np.fmax.reduce(ends[:, 1]))
 
     @cached_property
     def missing(self) -> BoolArray | None:

@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-import numpy as np
-
 from service.engine.base.errors import Notice, listing, quoted
 from service.engine.base.limits import Limits
 from service.engine.base.threads import map_threads
@@ -14,8 +12,6 @@ from service.engine.protocol.model import Model, Problem
 
 MARGIN = 0.2
 """Of the range. New rows from the fitted population seldom lie further out."""
-BLOCK = 65_536
-"""So many values stay in the cache between their minimum and their maximum."""
 
 
 def input_ranges(problem: Problem, model: Model, limits: Limits) -> dict[str, tuple[float, float]]:
@@ -39,9 +35,7 @@ def input_ranges(problem: Problem, model: Model, limits: Limits) -> dict[str, tu
 
 
 def span(column: Numeric) -> tuple[float, float]:
-    blocks = (column.values[at : at + BLOCK] for at in range(0, len(column.values), BLOCK))
-    lows, highs = zip(*((np.fmin.reduce(one), np.fmax.reduce(one)) for one in blocks), strict=True)
-    return float(np.fmin.reduce(lows)), float(np.fmax.reduce(highs))
+    return column.span
 
 
 def _reach(low: float, high: float) -> tuple[float, float]:

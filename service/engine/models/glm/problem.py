@@ -44,8 +44,11 @@ class GlmProblem(GlmData):
             model = self.model_of(found, n_obs, likelihood, frequency)
             if start is not None:
                 return model
-            size = self.observations(model).response_size if family.estimates_dispersion else 0.0
-            return self.with_advice(model, solution, self.null_deviance(model, counts), size)
+            data = self.observations(model, counts)
+            whole = data if counts is None else self.observations(model)
+            size = whole.response_size if family.estimates_dispersion else 0.0
+            null = self.null_deviance_of(data.without_zero_weights())
+            return self.with_advice(model, solution, null, size)
 
     def model_of(
         self,

@@ -175,9 +175,14 @@ INLINE void load_block(pass *job, ptrdiff_t row, ptrdiff_t count, double *spare,
         uint32_t *restrict codes = job->codes + f * BLOCK, none = own->width;
         const char *from = own->codes + row * own->step;
         const ptrdiff_t step = own->step;
-        if (step == sizeof(uint32_t)) memcpy(codes, from, count * step);
-        else for (ptrdiff_t i = 0; i < count; i++) codes[i] = *(const uint32_t *)(from + i * step);
-        for (ptrdiff_t i = 0; i < count; i++) codes[i] = codes[i] < none ? codes[i] : none;
+        const uint32_t *given = (const uint32_t *)from;
+        if (step == sizeof(uint32_t))
+            for (ptrdiff_t i = 0; i < count; i++) codes[i] = given[i] < none ? given[i] : none;
+        else
+            for (ptrdiff_t i = 0; i < count; i++) {
+                const uint32_t code = *(const uint32_t *)(from + i * step);
+                codes[i] = code < none ? code : none;
+            }
         for (ptrdiff_t i = count; i % LANES; i++) codes[i] = codes[0];
     }
 }
