@@ -112,6 +112,11 @@ def test_huge_counts_converge(name):
     assert codes(result) == ({"overdispersion"} if name in ("hurdle", "inflated") else set())
 
 
+def test_the_convergence_of_huge_counts_is_no_luck_of_rounding():
+    for times in range(1, 10):
+        assert fit("nb1", {"count": COUNT * times * 10**13})["convergence"]["converged"]
+
+
 @pytest.mark.parametrize("unit", [1e-12, 1e12])
 def test_the_units_of_a_measurement_do_not_matter(unit):
     plain, scaled = (fit("double", {"y": np.array(DATA["y"]) * by}) for by in (1, unit))

@@ -49,7 +49,10 @@ class Counts:
         share, rest = mean / (theta + mean), theta / (theta + mean)
         shift = (counts - mean) / (theta + mean)
         growth = np.where(shift > -0.5, np.log1p(shift), np.log((theta + counts) / (theta + mean)))
-        value = self._saturated + rising + counts * (eta - self._logs) + (theta + counts) * growth
+        # log(μ/y) + growth, whose terms cancel for a count far above θ.
+        gap = -theta * shift / np.maximum(counts, 1)
+        net = np.where(gap > -0.5, np.log1p(np.maximum(gap, -0.5)), eta - self._logs + growth)
+        value = self._saturated + rising + counts * net + theta * growth
         first, second = np.empty((2, len(eta))), np.empty((2, 2, len(eta)))
         first[0] = theta * shift
         first[1] = theta * (growth - shift) + slope
