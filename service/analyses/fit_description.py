@@ -8,7 +8,6 @@ from typing_extensions import TypedDict
 from service.analyses.core.context import Context
 from service.engine.design import Response, ordered_levels
 from service.engine.frame.table import Categorical, ColumnType, Numeric
-from service.engine.protocol.ranges import span
 
 
 class ModelResponse(TypedDict):
@@ -71,7 +70,7 @@ def inputs(context: Context) -> list[ModelInput]:
         if name in factors:
             one["levels"] = list(factors[name])
         if isinstance(column, Numeric):
-            one["min"], one["max"] = model.ranges.get(name) or span(column)
+            one["min"], one["max"] = model.ranges.get(name) or column.span
         elif name not in factors:
             one["levels"] = list(ordered_levels(column, name, model.spec.levels).levels)
         found.append(one)

@@ -5,14 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from service.data.cells import (
-    DecimalMark,
-)
+from service.data.cells import DecimalMark
 from service.engine.base.arrays import FloatArray, IntArray
 from service.engine.base.errors import InputError, Notice, RowError, quoted
-from service.engine.frame.dates import (
-    DateOrder,
-)
+from service.engine.frame.dates import DateOrder
 from service.engine.frame.table import (
     Categorical,
     Column,

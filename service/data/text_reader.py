@@ -29,10 +29,7 @@ from service.engine.frame.dates import (
     no_date,
     read_dates,
 )
-from service.engine.frame.table import (
-    Categorical,
-    Numeric,
-)
+from service.engine.frame.table import Categorical, Numeric
 
 FEW_LEVELS = 20
 """More distinct numbers than this are taken for measurements, not for the labels of a scale."""

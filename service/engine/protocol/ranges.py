@@ -29,13 +29,9 @@ def input_ranges(problem: Problem, model: Model, limits: Limits) -> dict[str, tu
         for name in model.inputs
         if name in used and isinstance(column := table.column(name), Numeric)
     }
-    columns = list(numbers.values())
-    spans = map_threads(span, columns) if table.n_rows >= LONG_ROWS else map(span, columns)
+    run = map_threads if table.n_rows >= LONG_ROWS else map
+    spans = run(lambda column: column.span, list(numbers.values()))
     return dict(zip(numbers, spans, strict=True))
-
-
-def span(column: Numeric) -> tuple[float, float]:
-    return column.span
 
 
 def _reach(low: float, high: float) -> tuple[float, float]:
