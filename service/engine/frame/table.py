@@ -135,20 +135,22 @@ class Numeric:
     def _counted(self) -> Categorical | None:
         """What sorting would give, in one pass, for whole numbers that lie close together."""
         values = self.values
-        if len(values) < _COUNTED_ROWS:
+        if len(values) < _COUNTED_ROWS or not self.finite:
             return None
-        low, high = float(values.min()), float(values.max())
+        low, high = self.span
         size = max(-low, high)
         if not (high - low < max(len(values), _COUNTED_RANGE) and size < _LONGEST_WHOLE):
             return None
-        places = values.astype(np.int32) if size < 2**31 - 1 else values.astype(np.int64)
-        if not np.array_equal(places, values):
-            return None
-        places -= int(low)
+        places = np.empty(len(values), np.int32)
+        for start in range(0, len(values), _SPAN_ROWS):
+            rows = slice(start, start + _SPAN_ROWS)
+            if not np.array_equal(np.rint(values[rows]), values[rows]):
+                return None
+            places[rows] = values[rows] - low
         present = _occurring(places, int(high - low) + 1)
         levels = tuple(map(str, (np.flatnonzero(present) + int(low)).tolist()))
         codes = places if present.all() else (present.cumsum(dtype=np.int32) - 1)[places]
-        return Categorical(codes.astype(np.int32, copy=False), levels)
+        return Categorical(codes, levels)
 
 
 Column = Numeric | Categorical

@@ -142,7 +142,7 @@ class AbsorbedDeviance(Deviance):
             return Suspicion(np.flatnonzero(vanished))
         others = (~vanished).astype(np.float64)
         projection = Projection(self.factors, others, self.limits)
-        free = _aliasing(projection.within(self.columns)[0], others)
+        free, _ = _aliasing(projection.within(self.columns)[0], others)
         probe = self.factors.matrix.matvec(np.random.default_rng(0).normal(size=len(self.centres)))
         moves = np.empty((width + 1, self.n_rows))
         projection.remove([*(own for _, own in self.columns.numeric), probe], list(moves))
@@ -174,7 +174,7 @@ def solve_absorbed(
             detail = "The data's values are too large or small to compute with. Rescale them."
             raise InputError("overflow", detail, "data")
         centres, effects = found.effects[:, :-1].copy(), found.effects[:, -1]
-        aliasing = _aliasing(both.select(range(width)), weights)
+        aliasing, gram = _aliasing(both.select(range(width)), weights)
         kept, left = aliasing.kept, both.numeric[-1][1]
         if found.explained[-1]:
             left = working - factors.matrix.matvec(effects)
@@ -182,7 +182,7 @@ def solve_absorbed(
         squares = float(left @ data.weighted(left))
         fit = Solution(np.empty(0), np.empty((0, 0)), squares, squares)
         if len(kept):
-            fit = least_squares(within, left, weights, control.limits)
+            fit = least_squares(within, left, weights, control.limits, gram[np.ix_(kept, kept)])
         shift = np.zeros((factors.n_levels, len(kept)))
         if not data.is_linear:
             # The iteration's columns are those without the factors, which keeps η's digits.
@@ -235,11 +235,12 @@ def _starting_means(data: Observations, factors: Factors) -> FloatArray | None:
     return np.add(halves, data.response / 2, out=halves)
 
 
-def _aliasing(within: Matrix, weights: FloatArray | None) -> Aliasing:
-    width = within.n_columns
-    if not width or cholesky_root(within.gram(weights), inflation_limit(within)) is not None:
-        return Aliasing(np.arange(width), np.empty((width, 0)))
-    return find_aliasing(within, weights, EXPLAINED)
+def _aliasing(within: Matrix, weights: FloatArray | None) -> tuple[Aliasing, FloatArray]:
+    """With the cross-products, which mostly settle it."""
+    width, gram = within.n_columns, within.gram(weights)
+    if not width or cholesky_root(gram, inflation_limit(within)) is not None:
+        return Aliasing(np.arange(width), np.empty((width, 0))), gram
+    return find_aliasing(within, weights, EXPLAINED), gram
 
 
 def _root(within: Matrix, weights: FloatArray) -> FloatArray:

@@ -24,9 +24,13 @@ def least_squares(
     response: FloatArray,
     weights: FloatArray | None = None,
     limits: Limits = DEFAULT_LIMITS,
+    gram: FloatArray | None = None,
 ) -> Solution:
-    """Minimise Σ w (y − xᵀβ)². Weights may be zero. `deviance` is that minimum."""
-    root = cholesky_root(matrix.gram(weights), inflation_limit(matrix))
+    """Minimise Σ w (y − xᵀβ)². Weights may be zero. `deviance` is that minimum.
+
+    `gram` is XᵀWX, if the caller has it.
+    """
+    root = cholesky_root(matrix.gram(weights) if gram is None else gram, inflation_limit(matrix))
     if root is not None:
         return _refined(matrix, matrix, root, root, response, weights)
     aliasing = find_aliasing(matrix, weights)

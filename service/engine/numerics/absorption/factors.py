@@ -17,6 +17,7 @@ LANES = 4
 NONE, FIRST = range(0), range(1)
 _LINKS_PER_LEVEL = 30
 """So many rows for each level nearly always link all levels, unless links are rare."""
+_PARTNER_ROWS = 2**17
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +54,12 @@ class Factors:
         return [slice(*ends) for ends in pairwise(accumulate(self.sizes, initial=0))]
 
     def own_codes(self, factor: int) -> CodeArray:
-        start = self.spans[factor].start
-        return np.asarray(self.codes[factor] - start if start else self.codes[factor])
+        return self._own_codes[factor]
+
+    @cached_property
+    def _own_codes(self) -> list[CodeArray]:
+        pairs = zip(self.codes, self.spans, strict=True)
+        return [line - span.start if span.start else line for line, span in pairs]
 
     def take(self, rows: IntArray) -> "Factors":
         return Factors(np.take(self.codes, rows, axis=1), self.sizes)
@@ -136,7 +141,10 @@ class Factors:
 
         left, right, size = self.own_codes(one), self.own_codes(other), self.sizes[other]
         partner = np.full(self.sizes[one], -1, np.int32)
-        partner[left] = right
+        for start in range(0, self.n_rows, _PARTNER_ROWS):  # the first rows mostly have every level
+            partner[left[start : start + _PARTNER_ROWS]] = right[start : start + _PARTNER_ROWS]
+            if partner.min() >= 0:
+                break
         present, labels = self.counts[self.spans[other]] > 0, np.full(size + 1, -1)
         for stride in dict.fromkeys((max(self.n_rows // (_LINKS_PER_LEVEL * size), 1), 1)):
             ends = partner[left[::stride]], right[::stride]

@@ -44,7 +44,7 @@ class _Fitted(NamedTuple):
 
     model: AbsorbedModel
     holding: GlmProblem
-    within: Matrix
+    solution: AbsorbedSolution
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +71,8 @@ class AbsorbedProblem(GroupedGlm):
         """The columns without the factors."""
         data = self.glm.observations()
         for last in self._last:
-            if data.is_linear and last.within.n_columns == data.matrix.n_columns:
-                return (last.within,)
+            if data.is_linear and last.solution.within.n_columns == data.matrix.n_columns:
+                return (last.solution.within,)
         return (self.projection(data.weights).within(data.matrix)[0],)
 
     def holding(self, effects: FloatArray) -> GlmProblem:
@@ -92,7 +92,7 @@ class AbsorbedProblem(GroupedGlm):
         """The columns that are not aliased, less their centres in a fit of this problem."""
         for last in self._last:
             if last.model.centres is absorbed(model).centres:
-                return last.within
+                return last.solution.within
         kept, centres = np.flatnonzero(~np.isnan(model.coefficients)), absorbed(model).centres
         self.glm.limits.require_memory(8.0 * len(kept) * self.sample.n_rows, "These scores")
         parts = [
@@ -100,6 +100,13 @@ class AbsorbedProblem(GroupedGlm):
             for at in kept.tolist()
         ]
         return Matrix(self.sample.n_rows, parts)
+
+    def linear_root(self, model: Model) -> FloatArray | None:
+        """A root of the inverse of `within`'s cross-products, if least squares has made one."""
+        for model_made, glm, solution in self._last:
+            if model_made.centres is absorbed(model).centres and glm.observations().is_linear:
+                return solution.root[solution.kept]
+        return None
 
     def take(self, rows: IntArray) -> "AbsorbedProblem":
         """The rows at these positions. All levels keep their numbers."""
@@ -118,7 +125,7 @@ class AbsorbedProblem(GroupedGlm):
             model = self._model(glm, found, solution)
             if start is not None:
                 return model
-            self._last[:] = [_Fitted(model, glm, solution.within)]
+            self._last[:] = [_Fitted(model, glm, solution)]
             size = glm.observations(model).response_size
             model = replace(model, exact_fit=fits_exactly(model, size))
             return described(

@@ -57,8 +57,9 @@ class AbsorbedScores(Scores):
         each = replace(glm.observations(fit), weights=glm.weights)
         sweep_by_row(each, fit.known_coefficients, terms)
         copies = ones(matrix.n_rows) if frequency is None else frequency
-        counted = weights if frequency is None else weights * frequency
-        basis = weighted_root(matrix, counted) if matrix.parts else np.empty((0, 0))
+        if (basis := problem.linear_root(model)) is None:
+            counted = weights if frequency is None else weights * frequency
+            basis = weighted_root(matrix, counted) if matrix.parts else np.empty((0, 0))
         root = np.zeros((len(model.names), len(basis)))
         root[~np.isnan(model.coefficients)] = basis
         rows = RowScores(
