@@ -95,7 +95,8 @@ def _job(client: Client, body: dict, field: str) -> Timed:
 
 
 def long_bootstrap() -> Iterator[Row]:
-    """The loop refits the service's first 50 resamples, and its time is scaled up to 1,000."""
+    """The loop refits the service's first 50 resamples, which the answers are compared on, and its
+    time is scaled up to 1,000."""
     problem, tried = make("binomial", 100_000, 16), 50
     body = {"data": problem.data, "model": problem.model, "seed": 1}
     population = find_population(Call(analyses()["bootstrap"], body).context.problem)
@@ -109,9 +110,12 @@ def long_bootstrap() -> Iterator[Row]:
 
     with serving() as client:
         few = _job(client, body | {"replicates": tried}, "std_error").answer
-        ours = race({OURS: lambda: _job(client, body | {"replicates": 1000}, "std_error")})
-    peer = race({OURS: lambda: few, "scikit-learn loop": loosest(loop, few)})
-    times = {name: seconds * 1000 / tried for name, seconds in peer.items()} | ours
+
+        def whole() -> Timed:
+            return Timed(_job(client, body | {"replicates": 1000}, "std_error").seconds, few)
+
+        times = race({OURS: whole, "scikit-learn loop": loosest(loop, few)})
+    times |= {name: times[name] * 1000 / tried for name in times.keys() - {OURS}}
     work = "Bootstrap of a 100,000 × 16 logit, 1,000 replicates, BCa, as a job"
     yield versus(work, times, {"scikit-learn loop": 40})
 
@@ -144,6 +148,7 @@ def workers() -> Iterator[Row]:
     def job(count: int, replicates: int) -> Timed:
         body = {"data": problem.data, "model": model, "replicates": replicates, "seed": 1}
         with serving(job_workers=count) as client:
+            _job(client, body | {"replicates": 20}, "conf_low")  # starts its process, and no pool
             return _job(client, body, "conf_low")
 
     one, two = job(1, 10_000), job(2, 10_000)
