@@ -77,7 +77,7 @@ def race(contestants: Mapping[str, Contestant], agreement: float = AGREEMENT) ->
 
 
 def duration(seconds: float) -> str:
-    return f"{seconds:.3g} s" if seconds >= 1 else f"{seconds * 1000:.3g} ms"
+    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{seconds * 1000:.3g} ms"
 
 
 def versus(work: str, times: Mapping[str, float], targets: Mapping[str, float]) -> Row:

@@ -83,8 +83,7 @@ class Cluster:
 
 
 def _runs(count: int, ahead: int) -> Iterator[range]:
-    """The parts of each task. Runs get shorter towards the end, so that workers finish together
-    (guided self-scheduling; Polychronopoulos and Kuck 1987)."""
+    """The parts of each task. Runs shorten towards the end, so that workers finish together."""
     start = 0
     while start < count:
         size = min(math.ceil(2 * (count - start) / ahead), _PARTS_PER_TASK)
