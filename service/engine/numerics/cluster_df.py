@@ -29,7 +29,7 @@ def effective_clusters(rows: RowScores, clusters: CodeArray) -> FloatArray:
     Without working weights, the squared scores stand in for the information. NaN where aliased.
     """
     directions = rows.basis @ unit_rows(rows.root).T
-    weights = (rows.residuals**2 if rows.weights is None else rows.weights) * rows.copies
+    weights = rows.counted(rows.residuals**2 if rows.weights is None else rows.weights)
     count = int(clusters.max()) + 1
     if not rows.matrix.is_small and are_few(count, len(rows.root), len(clusters) // 2):
         shares = square_sums(rows.matrix, directions, weights, clusters, count)

@@ -119,7 +119,7 @@ def sandwich_meat(rows: RowScores, kind: str, clusters: CodeArray | None) -> Flo
         if power:
             rows = replace(rows, residuals=rows.residuals * inflation(rows.leverages(), power))
         if rows.units is None:
-            meat = cross_products(rows.matrix, rows.basis, rows.residuals**2 * rows.copies)
+            meat = cross_products(rows.matrix, rows.basis, rows.counted(rows.residuals**2))
         else:
             _require_two(int(rows.units.max()) + 1, "covariance")
             meat = cluster_meat(rows, rows.units)
@@ -204,7 +204,7 @@ def cluster_meat(rows: RowScores, clusters: CodeArray, power: float = 0.0) -> Fl
     """The sum of the outer products of the clusters' scores."""
     count = int(clusters.max()) + 1
     if not power and count == len(clusters):
-        return cross_products(rows.matrix, rows.basis, (rows.residuals * rows.copies) ** 2)
+        return cross_products(rows.matrix, rows.basis, rows.counted(rows.residuals) ** 2)
     if not power and are_few(count, rows.rank, len(clusters)):
         sums = score_sums(rows, clusters, count)
         return sums.T @ sums

@@ -90,9 +90,8 @@ class AbsorbedProblem(GroupedGlm):
 
     def within(self, model: Model) -> Matrix:
         """The columns that are not aliased, less their centres in a fit of this problem."""
-        for last in self._last:
-            if last.model.centres is absorbed(model).centres:
-                return last.solution.within
+        if (solution := self._solution_of(model)) is not None:
+            return solution.within
         kept, centres = np.flatnonzero(~np.isnan(model.coefficients)), absorbed(model).centres
         self.glm.limits.require_memory(8.0 * len(kept) * self.sample.n_rows, "These scores")
         parts = [
@@ -103,10 +102,15 @@ class AbsorbedProblem(GroupedGlm):
 
     def linear_root(self, model: Model) -> FloatArray | None:
         """A root of the inverse of `within`'s cross-products, if least squares has made one."""
-        for model_made, glm, solution in self._last:
-            if model_made.centres is absorbed(model).centres and glm.observations().is_linear:
-                return solution.root[solution.kept]
-        return None
+        solution = self._solution_of(model)
+        if solution is None or not self.glm.observations().is_linear:
+            return None
+        return solution.root[solution.kept]
+
+    def _solution_of(self, model: Model) -> AbsorbedSolution | None:
+        """If it is the one that is kept."""
+        centres = absorbed(model).centres
+        return next((one.solution for one in self._last if one.model.centres is centres), None)
 
     def take(self, rows: IntArray) -> "AbsorbedProblem":
         """The rows at these positions. All levels keep their numbers."""

@@ -99,7 +99,7 @@ class AbsorbedScores(Scores):
     def with_leverages(self, rows: RowScores, what: str) -> RowScores:
         assert rows.weights is not None
         factors = self.problem.factors
-        reduced = Reduced(factors, rows.weights * rows.copies, self.limits)
+        reduced = Reduced(factors, rows.counted(rows.weights), self.limits)
         if not reduced.is_small:
             raise refusal(what, self.problem.spec, Lack(f"{TOO_MANY}. Use HC1", "covariance"))
         of_levels = reduced.variances().of_rows(factors.codes) * rows.weights
@@ -109,7 +109,7 @@ class AbsorbedScores(Scores):
         """With columns for the levels that cross clusters. Nested ones leave a cluster's adjusted
         residuals as they are (Pustejovsky and Tipton 2018)."""
         assert rows.weights is not None
-        factors, weights = self.problem.factors, rows.weights * rows.copies
+        factors, weights = self.problem.factors, rows.counted(rows.weights)
         rows = replace(rows, nested=any(nested))
         if all(nested):
             return rows
